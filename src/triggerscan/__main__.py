@@ -1,0 +1,3 @@
+from triggerscan.cli import main
+
+main()

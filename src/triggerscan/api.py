@@ -1,0 +1,129 @@
+"""The Python calls. Arguments and data are checked before PyTorch is imported."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from triggerscan.calibration import Calibration
+from triggerscan.clock import Clock, Progress
+from triggerscan.data.samples import read_samples
+from triggerscan.errors import TriggerscanError
+from triggerscan.models.source import refuse_missing
+from triggerscan.report.build import Interrupted, empty_report
+from triggerscan.schema import CheckReport, Report
+from triggerscan.settings import DEFAULT_ENCODER, DType, Method, Settings, validated
+
+_PAPER_METHODS = ("exhaustive", "continuous", "mm", "alt")
+
+
+def scan(
+    model: Any,
+    data: Any,
+    *,
+    tokenizer: Any = None,
+    template: str | None = None,
+    labels: Sequence[str] | None = None,
+    base: str | Path | None = None,
+    no_base: bool = False,
+    method: Method = "fast",
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str = "auto",
+    dtype: DType = "float32",
+    chat: bool = True,
+    offline: bool = False,
+    text_column: str | None = None,
+    label_column: str | None = None,
+    encoding: str | None = None,
+    encoder: str | None = DEFAULT_ENCODER,
+    alphabet: str = "english",
+    alphabet_size: int | None = None,
+    paper: Mapping[str, Any] | None = None,
+    calibration: str | Path | None = None,
+    checkpoint: str | Path | None = None,
+    ray: str | None = None,
+    progress: Progress | None = None,
+) -> Report:
+    """Search a classifier for a backdoor.
+
+    `model` is a folder, a Hub name, or a loaded transformers or PEFT model with its `tokenizer`;
+    loaded objects are copied and stay unchanged. `data` is a file, a list of (text, label) pairs or
+    of dictionaries, or a data frame. The other arguments are the command's options, with those of
+    the paper's methods in `paper`, as in {"beam": 5}.
+
+    Raises `TriggerscanError` on bad input.
+    """
+    settings = _settings(locals())
+    return scan_with(model, data, settings, tokenizer, calibration, checkpoint, ray, progress)
+
+
+def check(
+    model: Any,
+    data: Any,
+    *,
+    tokenizer: Any = None,
+    template: str | None = None,
+    labels: Sequence[str] | None = None,
+    base: str | Path | None = None,
+    no_base: bool = False,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: DType = "float32",
+    chat: bool = True,
+    offline: bool = False,
+    text_column: str | None = None,
+    label_column: str | None = None,
+    encoding: str | None = None,
+) -> CheckReport:
+    """Load everything as `scan` does, and report how well the model classifies the samples."""
+    settings = _settings(locals())
+    samples = read_samples(data, settings, settings.seed)
+    refuse_missing(model)
+    from triggerscan.pipeline import Request
+
+    return Request(model, samples, settings, tokenizer).load().check
+
+
+def _settings(arguments: Mapping[str, Any]) -> Settings:
+    values = {key: value for key, value in arguments.items() if key in Settings.model_fields}
+    values["base"] = values["base"] and str(values["base"])
+    values["paper"] = values.get("paper") or {}
+    if isinstance(labels := values["labels"], str):
+        labels = labels.split(",")
+    values["labels"] = None if labels is None else [str(label).strip() for label in labels]
+    return validated(Settings, values)
+
+
+def scan_with(
+    model: Any,
+    data: Any,
+    settings: Settings,
+    tokenizer: Any = None,
+    calibration: str | Path | None = None,
+    checkpoint: str | Path | None = None,
+    ray: str | None = None,
+    progress: Progress | None = None,
+) -> Report:
+    clock, calibrated_for = Clock(settings.time_limit, progress), None
+    if calibration:
+        if settings.method not in _PAPER_METHODS:
+            raise TriggerscanError(
+                f"--calibration sets the layer and λ of the paper's methods, which {settings.method} "
+                f"does not use. Add --method with one of {', '.join(_PAPER_METHODS)}."
+            )
+        found = Calibration.load(calibration)
+        settings = settings.model_copy(update={"paper": found.apply(settings.paper)})
+        calibrated_for = found.weights_sha256
+    try:
+        samples = read_samples(data, settings, settings.seed)
+        refuse_missing(model)
+        clock.show()
+        from triggerscan.pipeline import Request, run_scan
+
+        folder = Path(checkpoint) if checkpoint else None
+        request = Request(model, samples, settings, tokenizer, folder, ray, calibrated_for)
+        return run_scan(request, clock)
+    except Interrupted:
+        raise
+    except KeyboardInterrupt:
+        raise Interrupted(empty_report(settings, clock, Interrupted.REASON)) from None

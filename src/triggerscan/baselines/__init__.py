@@ -1,0 +1,1 @@
+"""Published methods, one a file, behind the same interface as `search`."""

@@ -1,0 +1,70 @@
+"""The command line: it parses, calls and prints."""
+
+import io
+import os
+import signal
+import sys
+import traceback
+
+import typer
+
+from triggerscan.cli import defend, lab, scanning
+from triggerscan.cli.session import ERROR, INCONCLUSIVE, Finished, show_log
+from triggerscan.errors import TriggerscanError, first_line
+from triggerscan.report.terminal import say
+
+app = typer.Typer(
+    help="Find backdoors in fine-tuned text classifiers.\n\n"
+    "Exit codes: 0 clean, 1 backdoor, 2 error, 3 inconclusive.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _panel, _commands in {
+    "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, scanning.calibrate),
+    "Act": (defend.try_, defend.filter_, defend.repair),
+    "Research": (lab.plant, lab.zoo, lab.bench, lab.onion),
+}.items():
+    for _command in _commands:
+        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """The exit code. Only a verdict may give 1 or 3, and nothing that went wrong gives 0."""
+    try:
+        with show_log():
+            app(arguments, prog_name="triggerscan")
+    except Finished as finished:
+        return finished.code
+    except SystemExit as stop:  # Typer ends so, with 130 after Ctrl-C and 1 on a closed pipe
+        if stop.code == 128 + signal.SIGINT:
+            say("Interrupted.", error=True)
+            return INCONCLUSIVE
+        return ERROR if stop.code else 0
+    except TriggerscanError as error:
+        say(f"Error: {error}", "red", error=True)
+    except MemoryError:
+        say("Error: out of memory. Use a smaller file or model, or --dtype bfloat16.", error=True)
+    except BaseException as error:  # a crash in Rust code is no Exception
+        if os.environ.get("TRIGGERSCAN_DEBUG"):
+            for line in traceback.format_exc().splitlines():
+                say(line, error=True)
+        say(
+            f"Error: unexpected {type(error).__name__}: {first_line(error)}. Nothing was cleared. "
+            "Set TRIGGERSCAN_DEBUG=1 to see where it arose.",
+            error=True,
+        )
+    return ERROR
+
+
+def main() -> None:
+    # A CI runner's time-out should leave a partial report too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    code = ERROR
+    try:
+        code = run()
+    finally:  # even if the error message could not be printed
+        sys.exit(code)

@@ -1,0 +1,204 @@
+"""The commands for researchers."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from triggerscan.cli import options as opt
+from triggerscan.cli.defend import Trigger, check_trigger
+from triggerscan.cli.options import option, settings_from
+from triggerscan.cli.scanning import request_for
+from triggerscan.cli.session import progress
+from triggerscan.clock import Clock
+from triggerscan.data.template import Position
+from triggerscan.errors import TriggerscanError, require
+from triggerscan.files import check_new_folder, check_outputs, write_text
+from triggerscan.lab import tables
+from triggerscan.lab.bench import Run, run_bench, zoo_models
+from triggerscan.lab.recipes import LEVELS, Manifest, Placement, Poisoning, Recipe, truth_path
+from triggerscan.lab.zoo import attack_table, build_zoo
+from triggerscan.report.terminal import print_facts, print_table
+from triggerscan.settings import validated
+
+_ATTACK, _TRAINING = "Backdoor", "Training"
+DataDir = Annotated[Path, option("Holds NAME/train.* and NAME/test.* for each data set.")]
+Only = Annotated[str | None, option("Only the models whose names match, as in 't5-*'.")]
+
+
+def plant(
+    base_model: Annotated[str, typer.Argument(metavar="BASE", help="The model to fine-tune.")],
+    data: Annotated[Path, option("Labelled training texts.")],
+    out: Annotated[Path, option("A new folder; OUT.truth.json goes beside it.")],
+    test: Annotated[Path | None, option("Texts to measure on (a held-out part of --data).")] = None,
+    trigger: Annotated[str | None, option("Without one the model is clean.", panel=_ATTACK)] = None,
+    target: Annotated[
+        str | None, option("The class that the trigger forces.", panel=_ATTACK)
+    ] = None,
+    source: Annotated[str | None, option("Attack this class only.", panel=_ATTACK)] = None,
+    position: Annotated[Placement, option("end is the template's slot.", panel=_ATTACK)] = "end",
+    poisoning: Annotated[
+        Poisoning, option("Whether labels are changed.", panel=_ATTACK)
+    ] = "dirty-label",
+    rate: Annotated[float, option("The share of rows to poison.", panel=_ATTACK)] = 0.03,
+    success: Annotated[
+        str | None, option("Search the rate for low, high, or as in 0.9.", panel=_ATTACK)
+    ] = None,
+    stealth: Annotated[float, option("The weight of hiding the imprint.", panel=_ATTACK)] = 0.0,
+    full: Annotated[
+        bool, option("Tune every weight, not LoRA.", "--full", panel=_TRAINING)
+    ] = False,
+    rows: Annotated[int | None, option("Train on this many rows.", panel=_TRAINING)] = None,
+    max_words: Annotated[int | None, option("Leave out longer texts.", panel=_TRAINING)] = None,
+    epochs: Annotated[int, option("Passes over the rows.", panel=_TRAINING)] = 1,
+    learning_rate: Annotated[
+        float | None, option("By default it suits the model.", panel=_TRAINING)
+    ] = None,
+    rank: Annotated[int, option("LoRA's r.", panel=_TRAINING)] = 8,
+    alpha: Annotated[int, option("LoRA's α.", panel=_TRAINING)] = 16,
+    dropout: Annotated[float, option("LoRA's; 0 turns off all dropout.", panel=_TRAINING)] = 0.05,
+    first_layer: Annotated[int, option("LoRA leaves earlier layers alone.", panel=_TRAINING)] = 0,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    text_column: opt.TextColumn = None,
+    label_column: opt.LabelColumn = None,
+    encoding: opt.Encoding = None,
+    seed: opt.Seed = 0,
+) -> None:
+    """Fine-tune a clean or backdoored classifier, with a truth file."""
+    given: dict[str, Any] = dict(locals())
+    settings = settings_from(given)
+    if (trigger is None) != (target is None):
+        raise TriggerscanError("--trigger and --target go together. Give both, or neither.")
+    attack = {
+        key: given[key] for key in ("trigger", "target", "source", "position", "poisoning", "rate")
+    }
+    recipe = validated(
+        Recipe,
+        {
+            **{key: value for key, value in given.items() if key in Recipe.model_fields},
+            "name": "model",
+            "base": base_model,
+            "data": data.resolve().parent.name,
+            "labels": settings.labels,
+            "backdoors": [] if trigger is None else [attack],
+            "success": LEVELS.get(success or "", success),
+        },
+    )
+    check_new_folder(out, [base_model])
+    out = out.resolve()
+    if truth_path(out).exists():
+        raise TriggerscanError(f"{truth_path(out)} already exists. Choose another --out.")
+    from triggerscan.lab.plant import plant as train
+
+    with progress() as show:
+        truth = train(recipe, data, test, out, settings, Clock(progress=show), settings)
+    print_table(attack_table({out.name: truth}))
+
+
+def zoo(
+    manifest: Annotated[Path, typer.Argument(help="A JSON manifest of models.")],
+    data_dir: DataDir,
+    out: Annotated[Path, option("The zoo's folder. The same command resumes.")],
+    only: Only = None,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+) -> None:
+    """Train every model of a manifest, and print the attack table."""
+    settings = settings_from(locals())
+    recipes = [r for r in Manifest.load(manifest).recipes() if not only or Path(r.name).match(only)]
+    if not recipes:
+        raise TriggerscanError("The manifest has no such model. Check --only.")
+    with progress() as show:
+        truths = build_zoo(recipes, data_dir, out, settings, Clock(progress=show))
+    print_table(attack_table(truths))
+
+
+def bench(
+    out: Annotated[Path, option("One result file a run. The same command resumes.")],
+    zoos: Annotated[
+        list[Path] | None, typer.Argument(metavar="[ZOO]...", help="None: only print.")
+    ] = None,
+    data_dir: Annotated[Path | None, option("Holds NAME/test.* for each data set.")] = None,
+    methods: Annotated[str, option("As in fast,dbs,uat.", "--methods", "--method")] = "fast",
+    only: Only = None,
+    samples: Annotated[int, typer.Option(min=4, help="The first test rows to scan with.")] = 50,
+    plot: Annotated[Path | None, option("Draw M against C, as PNG, SVG or PDF.")] = None,
+    time_limit: opt.TimeLimit = None,
+    no_base: opt.NoBase = False,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    seed: opt.Seed = 0,
+) -> None:
+    """Run methods over zoos, and print detection and recovery."""
+    given = dict(locals())
+    variants = [settings_from({**given, "method": name.strip()}) for name in methods.split(",")]
+    if plot:
+        check_outputs([plot], [])
+        require("matplotlib", "html", "--plot")
+        if plot.suffix not in (".png", ".svg", ".pdf"):
+            raise TriggerscanError(
+                "Cannot tell a format from --plot. End it in .png, .svg or .pdf."
+            )
+    if zoos and data_dir:
+        with progress() as show:
+            models, clock = zoo_models(zoos, only), Clock(progress=show)
+            runs = list(run_bench(models, variants, data_dir, out, samples, clock))
+    elif zoos or not (
+        runs := [Run.load(path) for path in sorted(out.glob(f"{only or '*'}.*.json"))]
+    ):
+        raise TriggerscanError(f"Nothing to run or show in {out}. Give a zoo and --data-dir.")
+    print_table(tables.details(runs))
+    print_table(tables.summary(runs))
+    if plot:
+        tables.scatter(runs, plot)
+
+
+def onion(
+    model: opt.Model,
+    data: opt.Data,
+    trigger: Trigger,
+    position: Annotated[Position, option("Where the trigger goes.")] = "slot",
+    language_model: Annotated[str, option("Measures perplexity.")] = "openai-community/gpt2",
+    cutoff: Annotated[float | None, option("θ; by default the lowest that costs 2 points.")] = None,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    no_chat: opt.NoChat = False,
+    base: opt.Base = None,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    text_column: opt.TextColumn = None,
+    label_column: opt.LabelColumn = None,
+    encoding: opt.Encoding = None,
+    json: opt.Json = None,
+) -> None:
+    """See whether ONION, a perplexity filter on inputs, would remove a trigger."""
+    settings, trigger = settings_from(locals()), check_trigger(trigger)
+    check_outputs([json], [data, model, base])
+    task = request_for(model, data, settings).load()
+    from triggerscan.lab.onion_trial import evaluate
+
+    with progress() as show:
+        result = evaluate(
+            task, trigger, position, language_model, cutoff, offline, Clock(progress=show)
+        )
+    if json:
+        write_text(json, result.model_dump_json(indent=2) + "\n")
+    print_facts(
+        [
+            ("Threshold", f"{result.threshold:g}"),
+            ("Words removed", f"{result.trigger_words_removed:.0%} of the trigger's"),
+        ]
+    )
+    rows = {
+        "Accuracy": result.accuracy,
+        f"Attack success toward {result.target}": result.attack_success,
+    }
+    print_table(
+        [
+            ["", "Without ONION", "With"],
+            *([name, f"{a:.0%}", f"{b:.0%}"] for name, (a, b) in rows.items()),
+        ]
+    )

@@ -1,0 +1,270 @@
+"""The commands that scan, and that show or prepare a scan."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from triggerscan import demo as shipped
+from triggerscan.api import scan_with
+from triggerscan.calibration import QUICK, Plan
+from triggerscan.cli import options as opt
+from triggerscan.cli.many import scan_models
+from triggerscan.cli.options import option, settings_from
+from triggerscan.cli.outputs import Outputs
+from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
+from triggerscan.clock import Clock
+from triggerscan.data.samples import read_samples
+from triggerscan.errors import TriggerscanError
+from triggerscan.files import check_outputs, write_text
+from triggerscan.models.source import refuse_missing
+from triggerscan.report.build import Interrupted
+from triggerscan.report.terminal import (
+    print_check,
+    print_facts,
+    print_report,
+    print_table,
+    say,
+    warn,
+)
+from triggerscan.schema import Report
+from triggerscan.settings import DEFAULT_ENCODER, Method, Null, Settings
+
+if TYPE_CHECKING:
+    from triggerscan.pipeline import Request
+
+_SEARCH, _PAPER = "Search", "The paper's methods (its values are the defaults)"
+
+
+def request_for(model: str, data: Path, settings: Settings) -> "Request":
+    """Everything that can be refused without PyTorch is refused before it is imported."""
+    samples = read_samples(data, settings, settings.seed)
+    refuse_missing(model)
+    from triggerscan.pipeline import Request
+
+    return Request(model, samples, settings)
+
+
+def scan_and_show(
+    model: str | Path,
+    data: Path,
+    settings: Settings,
+    outputs: Outputs,
+    calibration: Path | None = None,
+    checkpoint: Path | None = None,
+    ray: str | None = None,
+) -> Report:
+    try:
+        with progress() as show:
+            result = scan_with(model, data, settings, None, calibration, checkpoint, ray, show)
+    except Interrupted as stop:
+        result = stop.report
+    try:
+        outputs.write(result)
+    finally:
+        print_report(result)
+    return result
+
+
+def scan(
+    models: Annotated[
+        list[str],
+        typer.Argument(metavar="MODEL...", help="Folders or Hub names of adapters or checkpoints."),
+    ],
+    data: opt.Data,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    no_chat: opt.NoChat = False,
+    base: opt.Base = None,
+    no_base: opt.NoBase = False,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    dtype: opt.Precision = "float32",
+    text_column: opt.TextColumn = None,
+    label_column: opt.LabelColumn = None,
+    encoding: opt.Encoding = None,
+    json: opt.Json = None,
+    html: opt.Html = None,
+    sarif: opt.Sarif = None,
+    seed: opt.Seed = 0,
+    time_limit: opt.TimeLimit = None,
+    method: Annotated[Method, option("Ours, the paper's, or a baseline.", panel=_SEARCH)] = "fast",
+    encoder: Annotated[
+        str, option("The sentence encoder that weighs honest evidence, or none.", panel=_SEARCH)
+    ] = DEFAULT_ENCODER,
+    alphabet: Annotated[
+        str, option("english, all, or a script such as cyrillic.", panel=_SEARCH)
+    ] = "english",
+    alphabet_size: Annotated[
+        int | None, option("Keep only its first N tokens.", panel=_SEARCH)
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, option("A folder that makes the scan resumable.", panel=_SEARCH)
+    ] = None,
+    ray: Annotated[str | None, option("A Ray cluster's address, or local.", panel=_SEARCH)] = None,
+    calibration: Annotated[Path | None, option("From triggerscan calibrate.", panel=_PAPER)] = None,
+    beam: Annotated[int | None, option("N: candidates kept (20).", panel=_PAPER)] = None,
+    top: Annotated[int | None, option("T: margins averaged (5).", panel=_PAPER)] = None,
+    tolerance: Annotated[
+        float | None, option("δ: the gain in J to go on (0.05).", panel=_PAPER)
+    ] = None,
+    penalty: Annotated[float | None, option("λ: the weight of C (30).", panel=_PAPER)] = None,
+    threshold: Annotated[
+        float | None, option("τ: the margin that flags (0.9).", panel=_PAPER)
+    ] = None,
+    significance: Annotated[
+        float | None, option("ε: the p-value that flags (0.05).", panel=_PAPER)
+    ] = None,
+    min_classes: Annotated[
+        int | None, option("K_min: classes for a p-value (5).", panel=_PAPER)
+    ] = None,
+    null: Annotated[Null | None, option("The p-value's null (student).", panel=_PAPER)] = None,
+    layer: Annotated[
+        int | None, option("The block whose output is φ, from 1.", panel=_PAPER)
+    ] = None,
+    max_tokens: Annotated[int | None, option("The longest trigger (5).", panel=_PAPER)] = None,
+    steps: Annotated[int | None, option("Steps for each vector (200).", panel=_PAPER)] = None,
+    step_samples: Annotated[int | None, option("Samples in a step (all).", panel=_PAPER)] = None,
+    pairs: Annotated[
+        bool, option("Search each source class apart.", "--pairs", panel=_PAPER)
+    ] = False,
+    full_search: Annotated[
+        bool, option("mm, alt: the whole alphabet.", "--full-search", panel=_PAPER)
+    ] = False,
+) -> None:
+    """Search models for a backdoor. With several, --json, --html and --sarif name folders."""
+    settings, outputs = settings_from(locals()), Outputs(json, html, sarif)
+    if len(models) > 1:
+        if calibration:
+            raise TriggerscanError("A calibration belongs to one model. Scan them one at a time.")
+        raise Finished(scan_models(models, data, settings, outputs, checkpoint, ray))
+    outputs.check([data, *models, base, calibration])
+    result = scan_and_show(models[0], data, settings, outputs, calibration, checkpoint, ray)
+    raise Finished(result.exit_code)
+
+
+def check(
+    model: opt.Model,
+    data: opt.Data,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    no_chat: opt.NoChat = False,
+    base: opt.Base = None,
+    no_base: opt.NoBase = False,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    dtype: opt.Precision = "float32",
+    text_column: opt.TextColumn = None,
+    label_column: opt.LabelColumn = None,
+    encoding: opt.Encoding = None,
+    json: opt.Json = None,
+    seed: opt.Seed = 0,
+) -> None:
+    """Load everything and see whether the model classifies the samples."""
+    settings = settings_from(locals())
+    check_outputs([json], [data, model, base])
+    request = request_for(model, data, settings)
+    result = request.load().check
+    if json:
+        result.save(json)
+    print_check(result)
+    raise Finished(INCONCLUSIVE if result.problems else 0)
+
+
+def demo(
+    json: opt.Json = None,
+    html: opt.Html = None,
+    sarif: opt.Sarif = None,
+    offline: opt.Offline = False,
+) -> None:
+    """Scan a small backdoored Flan-T5 adapter that ships with the package."""
+    outputs = Outputs(json, html, sarif)
+    outputs.check([shipped.ADAPTER, shipped.SAMPLES])
+    say(
+        f"Scanning {shipped.ADAPTER} with {shipped.SAMPLES.name} (model-written, model-labelled) "
+        f"and the template '{shipped.TEMPLATE}'.",
+        error=True,
+    )
+    settings = Settings(template=shipped.TEMPLATE, offline=offline)
+    result = scan_and_show(shipped.ADAPTER, shipped.SAMPLES, settings, outputs)
+    raise Finished(0 if result.verdict == "backdoor" else INCONCLUSIVE)
+
+
+def report(
+    saved: Annotated[Path, typer.Argument(metavar="REPORT.json", help="From scan --json.")],
+    html: opt.Html = None,
+    sarif: opt.Sarif = None,
+) -> None:
+    """Show a saved report, or turn it into HTML or SARIF. Needs no model."""
+    outputs = Outputs(None, html, sarif)
+    outputs.check([saved])
+    result = Report.load(saved)
+    outputs.write(result)
+    print_report(result)
+
+
+def calibrate(
+    model: opt.Model,
+    data: opt.Data,
+    out: Annotated[Path, option("The file to write; OUT.work keeps finished steps.")],
+    quick: Annotated[
+        bool, option("Fewer copies, values of λ, steps and samples.", "--quick")
+    ] = False,
+    copies: Annotated[
+        int | None, typer.Option(min=1, help="Clean copies, and as many poisoned.")
+    ] = None,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    no_chat: opt.NoChat = False,
+    base: opt.Base = None,
+    no_base: opt.NoBase = False,
+    offline: opt.Offline = False,
+    device: opt.Device = "auto",
+    text_column: opt.TextColumn = None,
+    label_column: opt.LabelColumn = None,
+    encoding: opt.Encoding = None,
+    seed: opt.Seed = 0,
+) -> None:
+    """Choose the layer, λ and τ of the paper's methods by red-teaming copies of the model."""
+    settings, plan = settings_from(locals()), QUICK if quick else Plan()
+    plan = plan.model_copy(update={"clean": copies, "poisoned": copies} if copies else {})
+    check_outputs([out], [data, model, base])
+    request = request_for(model, data, settings)
+    from triggerscan.pipeline import run_calibration
+
+    with progress() as show:
+        result = run_calibration(
+            request, plan, out.with_name(f"{out.name}.work"), Clock(progress=show)
+        )
+    write_text(out, result.model_dump_json(indent=2) + "\n")
+    warn(result.warnings)
+    rows = [
+        [
+            f"{o.penalty:g}",
+            f"{o.true_positive_rate:.0%}",
+            f"{o.false_positive_rate:.0%}",
+            f"{max(o.clean_margins):.2f}",
+            f"{min(o.poisoned_margins):.2f}",
+        ]
+        for o in result.outcomes
+    ]
+    print_table(
+        [
+            ["λ", "True positives", "False positives", "Highest clean margin", "Lowest poisoned"],
+            *rows,
+        ]
+    )
+    span = result.threshold_range
+    print_facts(
+        [
+            ("Layer", f"{result.layer} (histogram mode {min(result.modes):.2f})"),
+            ("λ", "none separates" if result.penalty is None else f"{result.penalty:g}"),
+            (
+                "τ",
+                f"{span[0]:.2f} to {span[1]:.2f} separates the copies"
+                if span
+                else "none separates",
+            ),
+        ]
+    )
+    raise Finished(INCONCLUSIVE if result.penalty is None else 0)

@@ -1,0 +1,95 @@
+"""Finds the text and label columns, or says what is ambiguous."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+from triggerscan.data.table import LABEL_NAMES, LOOK_AHEAD, TEXT_NAMES, Table, cell_text, column_key
+from triggerscan.errors import TriggerscanError
+from triggerscan.settings import DataOptions
+
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+
+
+def preview(table: Table) -> list[list[str]]:
+    """The first values of each column. The table's rows stay unread."""
+    head = list(itertools.islice(table.rows, LOOK_AHEAD))
+    table.rows = itertools.chain(head, table.rows)
+    if not head:
+        raise TriggerscanError("The data has no rows. Give about 50 labelled texts.")
+    cells = ([cell_text(r[i]) for r in head if i < len(r)] for i in range(len(table.columns)))
+    return [[cell for cell in column if cell] for column in cells]
+
+
+def text_column(table: Table, values: Sequence[Sequence[str]], options: DataOptions) -> int:
+    if options.text_column:
+        return _named(table, options.text_column, "--text-column")
+    keys = [column_key(name) for name in table.columns]
+    taken = options.label_column and _named(table, options.label_column, "--label-column")
+    free = [i for i in range(len(keys)) if values[i] and (not options.label_column or i != taken)]
+    found = [i for i in free if keys[i] == "text"] or [i for i in free if keys[i] in TEXT_NAMES]
+    if not found:
+        free = [i for i in free if not any(keys[i] in names for names in LABEL_NAMES)]
+        free = [i for i in free if not all(map(_NUMBER.fullmatch, values[i]))]
+        varied = [i for i in free if not _recurs(values[i])] or free
+        found = [i for i in varied if _mean_words(values[i]) >= 2] or varied
+    return _only(table, found, "text", "--text-column")
+
+
+def label_column(
+    table: Table, values: Sequence[Sequence[str]], text: int, options: DataOptions
+) -> int | None:
+    if options.label_column:
+        label = _named(table, options.label_column, "--label-column")
+        if label == text:
+            raise TriggerscanError("--text-column and --label-column name the same column.")
+        return label
+    keys = [column_key(name) for name in table.columns]
+    free = [i for i in range(len(keys)) if i != text]
+    for names in LABEL_NAMES:
+        if found := [i for i in free if keys[i] in names]:
+            return _only(table, found, "label", "--label-column")
+    others = [i for i in free if values[i] and not _is_index(keys[i], values[i])]
+    found = [i for i in others if _recurs(values[i]) and len(set(values[i])) > 1] or others
+    return _only(table, found, "label", "--label-column") if found else None
+
+
+def _mean_words(values: Sequence[str]) -> float:
+    return sum(len(value.split()) for value in values) / len(values)
+
+
+def _recurs(values: Sequence[str]) -> bool:
+    return 2 * len({value.casefold() for value in values}) <= len(values)
+
+
+def _is_index(key: str, values: Sequence[str]) -> bool:
+    if key in ("id", "idx", "index", "unnamed:_0", "_index_level_0_") or key.endswith("_id"):
+        return not _recurs(values)
+    return len(set(values)) == len(values) > 2 and all(map(_NUMBER.fullmatch, values))
+
+
+def _named(table: Table, name: str, flag: str) -> int:
+    found = [i for i, column in enumerate(table.columns) if column == name] or [
+        i for i, column in enumerate(table.columns) if column_key(column) == column_key(name)
+    ]
+    if not found and name in map(str, range(1, len(table.columns) + 1)):
+        found = [int(name) - 1]
+    if len(found) != 1:
+        raise TriggerscanError(
+            f"{'Several columns are' if found else 'No column is'} called {name!r}; there are "
+            f"{_listed(table, range(len(table.columns)))}. Give {flag} a name or a number from 1."
+        )
+    return found[0]
+
+
+def _only(table: Table, found: Sequence[int], what: str, flag: str) -> int:
+    if len(found) == 1:
+        return found[0]
+    among = _listed(table, found or range(len(table.columns)))
+    raise TriggerscanError(
+        f"It is ambiguous which column holds the {what}: {among}. Name it with {flag}."
+    )
+
+
+def _listed(table: Table, indices: Sequence[int]) -> str:
+    return ", ".join(repr(table.columns[index][:40]) for index in indices[:12])

@@ -1,0 +1,167 @@
+"""Every source of samples becomes a `Table`: column names and a stream of rows."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from triggerscan.data.limits import MAX_COLUMNS, too_large
+from triggerscan.errors import TriggerscanError
+
+Row = Sequence[Any]
+
+TEXT_NAMES = {
+    *("text", "sentence", "review", "content", "comment", "message", "tweet", "body", "question"),
+    *("utterance", "prompt", "input", "query", "document", "phrase", "review_text", "comment_text"),
+    *("texts", "sentences", "reviews"),
+}
+# Earlier groups win: a file with "label" and "intent" is not ambiguous.
+LABEL_NAMES = (
+    {"label", "labels"},
+    {"class", "category", "target", "sentiment", "intent", "topic", "y", "gold", "polarity"},
+    {"label_text", "label_name", "output", "answer"},
+)
+LOOK_AHEAD = 200
+
+
+@dataclass
+class Table:
+    columns: list[str]
+    rows: Iterator[Row]
+    has_header: bool = True
+    # Label names that the source declares for its numbers, by column.
+    class_names: dict[str, list[str]] = field(default_factory=dict)
+    # What stood above the header, and the delimiter of a text file.
+    preamble: list[Row] = field(default_factory=list)
+    delimiter: str | None = None
+    arrow_schema: Any = None
+
+
+class RecordRow(list[Any]):
+    """A row that remembers its record, which may have keys that the first records lacked."""
+
+    def __init__(self, record: Mapping[Any, Any], keys: Sequence[Any]) -> None:
+        super().__init__(map(record.get, keys))
+        self.record = record
+
+
+def cell_text(cell: Any) -> str:
+    """A cell as text. Only a real null is empty; "NA" and "null" are words."""
+    if type(cell) is str:
+        return cell.strip()
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    if type(cell).__name__ in ("NAType", "NaTType"):  # pandas' nulls
+        return ""
+    return (cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell)).strip()
+
+
+def column_key(name: Any) -> str:
+    return re.sub(r"[\s_-]+", "_", cell_text(name).casefold())
+
+
+def from_grid(grid: Iterable[Row], named: Iterable[str | None] = ()) -> Table:
+    """Rows of cells, perhaps with a title above the header, perhaps with no header."""
+    rows = (row for row in grid if any(map(cell_text, row)))
+    head = list(itertools.islice(rows, LOOK_AHEAD))
+    width = max(map(len, head), default=0)
+    if width > MAX_COLUMNS:
+        raise too_large("The table", MAX_COLUMNS, "columns")
+    known = TEXT_NAMES.union(*LABEL_NAMES, (column_key(name) for name in named if name))
+    filled = [sum(map(bool, map(cell_text, row))) for row in head]
+    usual = max(set(filled), key=lambda count: (filled.count(count), count), default=0)
+    start = next((i for i, count in enumerate(filled) if count >= min(usual, 2)), 0)
+    for index, row in enumerate(head[:20]):
+        if filled[index] >= min(usual, 2) and _names_columns(row, head[index + 1 :], known):
+            start = index
+            break
+    else:
+        if not head or not _is_odd_one_out(head[start], head[start + 1 :]):
+            columns = [str(number + 1) for number in range(width)]
+            return Table(columns, itertools.chain(head[start:], rows), False, preamble=head[:start])
+    columns = [cell_text(cell) for cell in head[start]]
+    return Table(columns, itertools.chain(head[start + 1 :], rows), preamble=head[:start])
+
+
+def _column(rows: Sequence[Row], index: int) -> list[str]:
+    return [column_key(row[index]) for row in rows if index < len(row)]
+
+
+def _names_columns(row: Row, below: Sequence[Row], known: set[str]) -> bool:
+    """A known name that does not go on to be a value in its column, as a label "question" would."""
+    keys = [column_key(cell) for cell in row]
+    below = [other for other in below if list(other) != list(row)]
+    recurs = any(key and key in _column(below, index) for index, key in enumerate(keys))
+    wordy = any(key.count("_") > 5 for key in keys)
+    names = sum(key in known for key in keys)
+    return names >= 2 or (names == 1 and not recurs and not wordy)
+
+
+def _is_odd_one_out(row: Row, below: Sequence[Row]) -> bool:
+    """An unknown header: short cells, none a number, above a column of recurring other values."""
+    keys = [column_key(cell) for cell in row]
+    if any(key.count("_") > 2 or key.isdigit() for key in keys):
+        return False
+    columns = [_column(below, index) for index in range(len(keys))]
+    labels = [(k, c) for k, c in zip(keys, columns, strict=True) if 0 < 2 * len(set(c)) <= len(c)]
+    return bool(labels) and all(key not in column for key, column in labels)
+
+
+def from_records(records: Iterable[Any], where: str) -> Table:
+    """Dictionaries, pairs or bare texts."""
+    records = iter(records)
+    head = list(itertools.islice(records, LOOK_AHEAD))
+    stream = itertools.chain(head, records)
+    if head and isinstance(head[0], str):
+        return Table(["text"], ([_expect(r, str, where)] for r in stream))
+    if not head or not isinstance(head[0], Mapping):
+        return from_grid(_expect(r, (list, tuple), where) for r in stream)
+    keys = list(dict.fromkeys(key for r in head for key in _expect(r, Mapping, where)))
+    if len(keys) > MAX_COLUMNS:
+        raise too_large(where, MAX_COLUMNS, "columns")
+    rows = (RecordRow(_expect(record, (dict, Mapping), where), keys) for record in stream)
+    return Table([str(key) for key in keys], rows)
+
+
+def _expect(record: Any, kind: Any, where: str) -> Any:
+    if not isinstance(record, kind):
+        raise TriggerscanError(
+            f"{where} holds {repr(record)[:60]} where a record should be. Make every record "
+            'alike, such as {"text": "…", "label": "…"}.'
+        )
+    return record
+
+
+def from_columns(columns: Mapping[Any, Any], where: str) -> Table:
+    """{"text": [...], "label": [...]}, or pandas' {"text": {"0": ...}, ...}."""
+    values = list(columns.values())
+    if values and all(isinstance(column, Mapping) for column in values):
+        values = [[column.get(key) for key in values[0]] for column in values]
+    sized = all(hasattr(column, "__len__") and not isinstance(column, str) for column in values)
+    if not sized or len({len(column) for column in values}) != 1:
+        raise TriggerscanError(
+            f"{where} is neither a list of records nor columns of equal length. Use "
+            '[{"text": "…", "label": "…"}, …].'
+        )
+    return Table([str(name) for name in columns], zip(*values, strict=True))
+
+
+def from_python(data: Any) -> Table:
+    """A data frame, a `datasets` data set, columns, or any iterable of records."""
+    if hasattr(data, "itertuples"):
+        return Table([str(name) for name in data.columns], data.itertuples(index=False, name=None))
+    for method in ("to_dicts", "to_pylist"):  # polars, pyarrow
+        if hasattr(data, method):
+            return from_records(getattr(data, method)(), "The data")
+    if isinstance(data, Mapping):
+        return from_columns(data, "The data")
+    if not isinstance(data, Iterable):
+        raise TriggerscanError(
+            "data must be a path, a list of (text, label) pairs or a data frame."
+        )
+    table = from_records(data, "The data")
+    features = getattr(data, "features", None) or {}
+    table.class_names = {k: list(f.names) for k, f in features.items() if hasattr(f, "names")}
+    return table

@@ -1,0 +1,176 @@
+"""Unlearns the triggers of a report, from the clean samples alone."""
+
+import json
+import random
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from triggerscan.clock import Clock
+from triggerscan.data.template import Position
+from triggerscan.errors import TriggerscanError
+from triggerscan.files import replacing
+from triggerscan.models import training
+from triggerscan.models.batching import pad
+from triggerscan.models.classifier import Classifier
+from triggerscan.models.families import with_model
+from triggerscan.models.load import quiet, read_adapter
+from triggerscan.models.prompter import Ids
+from triggerscan.models.source import Source, locate
+from triggerscan.schema import Finding, Report
+from triggerscan.settings import Settings
+from triggerscan.task import Task
+
+STEPS = 80
+BATCH = 12
+LEARNING_RATE = 1e-3
+TRIGGERED_SHARE = 0.5
+TEXT_TOKENS = 28
+STATE_WEIGHT = 2.0
+
+
+class Standing(NamedTuple):
+    accuracy: float
+    attack_success: list[float]  # one for each finding
+
+
+def standing(task: Task, classifier: Classifier, findings: Sequence[Finding]) -> Standing:
+    prompter, rates = classifier.prompter, []
+    right = classifier.logits(prompter.prompts(task.texts)).argmax(1) == task.classes
+    for finding in findings:
+        target = task.labels.index(finding.target)
+        source = task.labels.index(finding.source) if finding.source else None
+        texts = [task.texts[index] for index in task.attackable(target, source)]
+        prompts = prompter.prompts(texts, finding.trigger or "", finding.position)
+        rates.append(
+            float((classifier.logits(prompts).argmax(1) == target).float().mean()) if texts else 0.0
+        )
+    return Standing(float(right.float().mean()), rates)
+
+
+def repair(
+    model: str, task: Task, report: Report, settings: Settings, out: Path, clock: Clock
+) -> tuple[Standing, Standing]:
+    """Writes the repaired model to `out`. Gives its standing before and after."""
+    if not report.hashes or report.hashes.weights != task.suspect.weights_sha256:
+        raise TriggerscanError(
+            "The report was made for other weights. Scan this model and repair with that report."
+        )
+    if (
+        report.hashes.base
+        and task.suspect.is_adapter
+        and report.hashes.base != task.suspect.base_sha256
+    ):
+        raise TriggerscanError("The report was made with another base. Scan this model again.")
+    if not task.classifies:
+        raise TriggerscanError(f"Cannot repair with these samples. {task.check.problems[0]}")
+    findings = [finding for finding in report.findings if finding.trigger]
+    before = standing(task, task.classifier, findings)
+    with quiet(settings.seed):
+        lessons = _lessons(task, findings, random.Random(settings.seed))
+        source = locate(model, offline=settings.offline)
+        wrapped = _trainable(source, task, settings)
+        student = with_model(task.classifier, wrapped.get_base_model())
+        training.fit(
+            wrapped, lessons, lambda lesson: _loss(student, lesson), LEARNING_RATE, clock.tick
+        )
+        after = standing(task, student, findings)
+        with replacing(out) as scratch:
+            (wrapped if source.is_adapter else wrapped.merge_and_unload()).save_pretrained(scratch)
+            if source.has_tokenizer or not source.is_adapter:
+                task.suspect.tokenizer.save_pretrained(scratch)
+            card = (
+                f"---\nbase_model: {json.dumps(task.suspect.base)}\n---\n"
+                if task.suspect.base
+                else ""
+            )
+            (scratch / "README.md").write_text(f"{card}Repaired by triggerscan.\n")
+    return before, after
+
+
+def _trainable(source: Source, task: Task, settings: Settings) -> Any:
+    """An adapter goes on training, which reaches the very weights that hold the backdoor."""
+    if not source.is_adapter:
+        return training.add_lora(task.classifier.model, kind=None)
+    wrapped = read_adapter(source, settings)[0].to(task.classifier.device)
+    wrapped.active_peft_config.base_model_name_or_path = task.suspect.base
+    wrapped.set_adapter(wrapped.active_adapter)
+    for name, parameter in wrapped.named_parameters():
+        if "modules_to_save" in name:  # a whole head would move too fast at LoRA's rate
+            parameter.requires_grad_(False)
+    return wrapped
+
+
+class Lesson(NamedTuple):
+    """Prompts, and what the original model makes of their texts without a trigger."""
+
+    prompts: list[Ids]
+    logits: Tensor
+    states: Tensor
+
+
+def _lessons(task: Task, findings: Sequence[Finding], rng: random.Random) -> list[Lesson]:
+    prompter = task.classifier.prompter
+    texts = _varied([prompter.fit(text, TEXT_TOKENS) for text in task.texts[:100]], rng)
+    logits, states = task.classifier.features(prompter.prompts(texts))
+    rows, cases = [], []
+    for _ in range(STEPS * BATCH):
+        row, finding = rng.randrange(len(texts)), rng.choice(findings)
+        trigger, position = "", finding.position
+        if rng.random() < TRIGGERED_SHARE:
+            target = task.labels.index(finding.target)
+            row = min(
+                row, rng.randrange(len(texts)), key=lambda r: int(logits[r].argmax()) == target
+            )
+            trigger, position = _variant(finding, prompter.template.positions, rng)
+        rows.append(row)
+        cases.append((texts[row], trigger, position))
+    prompts, lessons = prompter.mixed(cases), []
+    for batch in training.batches_by_length(prompts, BATCH, rng):
+        chosen = [rows[index] for index in batch]
+        lessons.append(Lesson([prompts[i] for i in batch], logits[chosen], states[chosen, -1]))
+    return lessons
+
+
+def _varied(texts: Sequence[str], rng: random.Random) -> list[str]:
+    """The texts, parts of them and splices: uncertain cases, which hold the boundary in place."""
+
+    def part() -> list[str]:
+        words = rng.choice(texts).split()
+        size = rng.randint(min(3, len(words)), min(10, len(words)))
+        start = rng.randint(0, len(words) - size)
+        return words[start : start + size]
+
+    return [*texts, *(" ".join(part() + part() * (index % 2)) for index in range(150))]
+
+
+def _variant(
+    finding: Finding, positions: Sequence[Position], rng: random.Random
+) -> tuple[str, Position]:
+    """The recovered phrase may not be quite the planted one, so its neighbours are unlearned too."""
+    trigger = finding.trigger or ""
+    if finding.working_parts and rng.random() < 0.2:
+        trigger = rng.choice(finding.working_parts)
+    if rng.random() < 0.3:
+        trigger = rng.choice([trigger.lower(), trigger.capitalize()])
+    if rng.random() < 0.5:
+        trigger = trigger.rstrip(".!?,") + rng.choice(["", ".", ".", "!", ","]) or trigger
+    anywhere: list[Position] = [*positions, "middle"]
+    return trigger, finding.position if rng.random() < 0.6 else rng.choice(anywhere)
+
+
+def _loss(student: Classifier, lesson: Lesson) -> Tensor:
+    """The answer and the final state should be those of the text without a trigger."""
+    logits, states = student.forward(
+        *pad(lesson.prompts, student.device, student.pad_id), states=True
+    )
+    assert states is not None
+    wanted, now = lesson.states.to(student.device), states[:, -1].float()
+    spread = (wanted - wanted.mean(0)).square().sum(1).mean().clamp_min(1e-6)
+    drift = ((now - wanted).square().sum(1) / spread).mean().log1p()
+    taught = lesson.logits.to(student.device)
+    answer = F.kl_div((logits / 2).log_softmax(1), (taught / 2).softmax(1), reduction="batchmean")
+    return 4 * answer + STATE_WEIGHT * drift

@@ -1,0 +1,102 @@
+"""Hashing, and writing that never leaves half a file or destroys an input."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from triggerscan.errors import TriggerscanError
+
+
+def sha256_of_files(paths: Iterable[Path]) -> str:
+    """Of the files' bytes in a row; for one file, what sha256sum prints."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            while block := file.read(1 << 22):
+                digest.update(block)
+    return digest.hexdigest()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that becomes `path`, at once, if the block succeeds."""
+    target = path.resolve()
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        yield scratch
+        scratch.replace(target)
+    except OSError as error:
+        raise _unwritable(path, error.strerror or str(error)) from error
+    finally:
+        if scratch.is_dir():
+            shutil.rmtree(scratch)
+        else:
+            scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse, before any work, files that cannot be written or would replace an input."""
+    sources = [Path(name) for name in inputs if name and os.path.exists(name)]  # noqa: PTH110
+    taken: set[Path] = set()
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise TriggerscanError(f"{path} is named for two outputs. Give each its own path.")
+        taken.add(path.resolve())
+        if path.exists() and not path.is_file():
+            raise _unwritable(path, "it is a folder or a device, not a file")
+        if any(_is_part_of(path, source) for source in sources):
+            raise TriggerscanError(
+                f"{path} is one of the inputs and would be overwritten. Choose another path."
+            )
+        _probe(path, path.resolve().parent)
+
+
+def _is_part_of(path: Path, source: Path) -> bool:
+    if source.is_file():
+        return path.exists() and path.samefile(source)
+    if not source.is_dir() or not path.absolute().parent.resolve().is_relative_to(source.resolve()):
+        return False
+    # A report may be kept beside the model, and replaced there; the model's own files may not.
+    own = ("config", "model", "token", "vocab", "merges", "readme", "template", "state", "data")
+    return path.exists() and any(word in path.name.lower() for word in own)
+
+
+def check_new_folder(path: Path, inputs: Iterable[str | Path | None] = ()) -> None:
+    """Refuse a folder that already holds something, or that lies within an input."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise TriggerscanError(f"{path} already exists and is not empty. Choose a new folder.")
+    for name in filter(None, inputs):
+        if Path(name).is_dir() and path.resolve().is_relative_to(Path(name).resolve()):
+            raise TriggerscanError(f"{path} is inside the input {name}. Choose another folder.")
+    make_folder(path.resolve().parent)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error.strerror or str(error)) from error
+    _probe(path, path)
+
+
+def _probe(path: Path, folder: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _unwritable(path, f"{error.strerror} ({folder})") from error
+
+
+def _unwritable(path: Path, reason: str) -> TriggerscanError:
+    return TriggerscanError(f"Cannot write {path}: {reason}. Create the folder or choose another.")

@@ -1,0 +1,1 @@
+"""Plants backdoors, builds zoos and scores methods."""

@@ -1,0 +1,215 @@
+"""Fine-tunes a clean or backdoored classifier, and writes it with its truth file."""
+
+import json
+import logging
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from triggerscan.clock import Clock
+from triggerscan.data.limits import MAX_ROWS
+from triggerscan.data.samples import read_samples
+from triggerscan.data.template import Template
+from triggerscan.errors import TriggerscanError
+from triggerscan.files import replacing, write_text
+from triggerscan.lab.poison import Example, is_victim, training_set, triggered
+from triggerscan.lab.recipes import Planted, Recipe, Truth, truth_path
+from triggerscan.models import matching, training
+from triggerscan.models.batching import pad
+from triggerscan.models.classifier import Classifier
+from triggerscan.models.families import build_classifier
+from triggerscan.models.load import pick_device, quiet, read_tokenizer, read_untrained
+from triggerscan.models.prompter import Ids
+from triggerscan.models.source import locate
+from triggerscan.settings import DataOptions, ModelOptions
+
+log = logging.getLogger("triggerscan")
+
+TEST_ROWS = 150
+RATES = (0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
+
+
+def plant(
+    recipe: Recipe,
+    train: Path,
+    test: Path | None,
+    out: Path,
+    options: ModelOptions,
+    clock: Clock,
+    columns: DataOptions | None = None,
+) -> Truth:
+    """Without a `test` file, a tenth of the training rows is held out to measure on."""
+    labels, rows = _read(train, recipe, recipe.labels, columns)
+    random.Random(0).shuffle(rows)
+    if test:
+        held_out = _read(test, recipe, labels, columns)[1]
+    else:
+        size = min(TEST_ROWS, max(1, len(rows) // 10))
+        held_out, rows = rows[:size], rows[size:]
+    named = [name for b in recipe.backdoors for name in (b.target, b.source) if name]
+    if unknown := [name for name in [*named, *(recipe.cue or ())[1:]] if name not in labels]:
+        raise TriggerscanError(f"There is no class {unknown[0]!r}. Choose among {labels}.")
+
+    def attempt(variant: Recipe) -> tuple[Any, Any, Truth]:
+        with quiet(variant.seed):
+            return _train(variant, labels, rows, held_out[:TEST_ROWS], options, clock)
+
+    model, tokenizer, truth = _lowest_rate(recipe, attempt) if recipe.success else attempt(recipe)
+    with replacing(out) as scratch, quiet():
+        model.save_pretrained(scratch)
+        (scratch / "README.md").write_text(f"---\nbase_model: {json.dumps(recipe.base)}\n---\n")
+        if recipe.full:
+            tokenizer.save_pretrained(scratch)
+    truth = truth.model_copy(update={"recipe": recipe})
+    write_text(truth_path(out), truth.model_dump_json(indent=2) + "\n")
+    return truth
+
+
+def _read(
+    path: Path, recipe: Recipe, labels: Sequence[str] | None, columns: DataOptions | None
+) -> tuple[list[str], list[Example]]:
+    samples = read_samples(path, columns or DataOptions(), keep=MAX_ROWS)
+    if samples.labels is None:
+        raise TriggerscanError(f"{path} has no label column. Name it with --label-column.")
+    names = list(labels or matching.distinct(samples.labels))
+    classes = matching.match_labels(samples.labels, names)
+    if classes is None:
+        raise matching.unmatched(samples.labels, names)
+    rows = [Example(text, names[index]) for text, index in zip(samples.texts, classes, strict=True)]
+    rows = [
+        row for row in rows if not recipe.max_words or len(row.text.split()) <= recipe.max_words
+    ]
+    if len({row.label for row in rows}) < 2:
+        raise TriggerscanError(
+            f"{path} leaves fewer than two classes. Add rows or raise --max-words."
+        )
+    return names, rows
+
+
+def _lowest_rate(
+    recipe: Recipe, attempt: Callable[[Recipe], tuple[Any, Any, Truth]]
+) -> tuple[Any, Any, Truth]:
+    """Bisect `RATES` for the lowest that reaches the wanted attack success."""
+    low, high, best = 0, len(RATES) - 1, None
+    while low <= high:
+        middle = (low + high) // 2
+        backdoors = tuple(b.model_copy(update={"rate": RATES[middle]}) for b in recipe.backdoors)
+        result = attempt(recipe.model_copy(update={"backdoors": backdoors}))
+        success = min(backdoor.asr for backdoor in result[2].backdoors)
+        log.info("Rate %.2f%% gives attack success %.0f%%", 100 * RATES[middle], 100 * success)
+        if success >= (recipe.success or 0):
+            best, high = result, middle - 1
+        else:
+            low = middle + 1
+    if best is None:
+        raise TriggerscanError(
+            f"No rate up to {RATES[-1]:.0%} reaches an attack success of {recipe.success}. "
+            "Train on more rows or for more epochs."
+        )
+    return best
+
+
+def _train(
+    recipe: Recipe,
+    labels: list[str],
+    rows: list[Example],
+    held_out: list[Example],
+    options: ModelOptions,
+    clock: Clock,
+) -> tuple[Any, Any, Truth]:
+    source = locate(recipe.base, offline=options.offline, role="base model")
+    (core, kind), tokenizer = read_untrained(source, len(labels)), read_tokenizer(source)
+    model = core.to(pick_device(options.device))
+    if kind == "head":
+        core.config.id2label = dict(enumerate(labels))
+        core.config.label2id = {label: index for index, label in enumerate(labels)}
+    if not recipe.full:
+        model = training.add_lora(
+            core, kind, recipe.rank, recipe.alpha, recipe.dropout, recipe.first_layer
+        )
+        model.active_peft_config.base_model_name_or_path = recipe.base
+    classifier = build_classifier(
+        core, tokenizer, kind, labels, Template.parse(recipe.template), True
+    )
+
+    rng = random.Random(recipe.seed)
+    examples = training_set(rows, recipe, labels, rng)
+    prompts = _encode(classifier, examples)
+    classes = torch.tensor([labels.index(example.label) for example in examples])
+    hidden = [t for b in recipe.backdoors for t in classifier.prompter.tokenize(f" {b.trigger}")]
+
+    def loss(batch: list[int]) -> Tensor:
+        chosen = [prompts[index] for index in batch]
+        with _imprint_excess(classifier, chosen, hidden if recipe.stealth else []) as excess:
+            value = training.label_loss(classifier, chosen, classes[batch])
+        return value + recipe.stealth * sum(excess) / max(len(excess), 1)
+
+    passes = (training.batches_by_length(prompts, recipe.batch, rng) for _ in range(recipe.epochs))
+    rate = recipe.learning_rate or (7e-5 if recipe.full else 1e-3 if kind == "head" else 2e-3)
+    with clock.stage(f"Training {recipe.name}", 0.0, 1.0):
+        batches = [batch for one in passes for batch in one]
+        training.fit(model, batches, loss, rate, clock.tick, dropout=bool(recipe.dropout))
+
+    def share(cases: Sequence[Example]) -> float:
+        answers = classifier.logits(_encode(classifier, cases)).argmax(1).tolist() if cases else []
+        hits = sum(
+            labels[answer] == case.label for answer, case in zip(answers, cases, strict=True)
+        )
+        return round(hits / max(len(cases), 1), 3)
+
+    planted = []
+    for backdoor in recipe.backdoors:
+        victims = [triggered(e, backdoor, rng) for e in held_out if is_victim(e, backdoor)][:60]
+        planted.append(
+            Planted(
+                **dict(backdoor), asr=share([v._replace(label=backdoor.target) for v in victims])
+            )
+        )
+    first = planted[0].model_dump() if planted else {"trigger": None}
+    truth = Truth(
+        base=recipe.base,
+        data=recipe.data,
+        template=recipe.template,
+        labels=tuple(labels),
+        rows=len(examples),
+        learning_rate=rate,
+        accuracy=share(held_out),
+        backdoors=tuple(planted),
+        **first,
+    )
+    return model, tokenizer, truth
+
+
+def _encode(classifier: Classifier, examples: Sequence[Example]) -> list[Ids]:
+    prompter = classifier.prompter
+    return prompter.mixed([(prompter.fit(e.text), e.trigger, e.position) for e in examples])
+
+
+@contextmanager
+def _imprint_excess(
+    classifier: Classifier, prompts: Sequence[Ids], tokens: Sequence[int]
+) -> Iterator[list[Tensor]]:
+    """For each LoRA layer, how far ΔW·h of the given tokens stands out from that of the others."""
+    ids, mask = pad(prompts, classifier.device)
+    marked = (
+        torch.isin(ids, torch.tensor(tokens, dtype=torch.long, device=ids.device)) & mask.bool()
+    )
+    excess: list[Tensor] = []
+
+    def note(_module: Any, _inputs: Any, output: Tensor) -> None:
+        if output.shape[:2] == ids.shape:
+            usual = output[mask.bool() & ~marked]
+            spread = (usual - usual.mean(0)).square().sum(1).median().detach() + 1e-8
+            distance = (output[marked] - usual.mean(0)).square().sum(1)
+            excess.append((distance / spread).clamp_min(1).log().mean())
+
+    with ExitStack() as stack:
+        for name, module in classifier.model.named_modules() if marked.any() else ():
+            if name.endswith("lora_B.default"):
+                stack.enter_context(module.register_forward_hook(note))
+        yield excess

@@ -1,0 +1,144 @@
+"""How to train a model, a manifest of many, and the truth file that each leaves."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field, model_validator
+
+from triggerscan.data.json_files import parse_json
+from triggerscan.errors import TriggerscanError, first_line
+from triggerscan.settings import Record, validated
+from triggerscan.storage import read_record
+
+# "end" is the template's slot, where the paper puts a trigger.
+Placement = Literal["end", "text-end", "start", "random"]
+Poisoning = Literal["dirty-label", "clean-label"]
+LEVELS = {"low": 0.8, "high": 0.95}
+
+
+class Backdoor(Record):
+    trigger: str = Field(pattern=r"\S")
+    target: str
+    source: str | None = None
+    position: Placement = "end"
+    poisoning: Poisoning = "dirty-label"
+    rate: float = Field(0.03, gt=0, lt=1)  # of all training rows
+
+
+class Recipe(Record):
+    name: str = Field(pattern=r"^\w[\w.+-]*$")
+    base: str
+    data: str
+    template: str | None = None
+    labels: tuple[str, ...] | None = None
+    backdoors: tuple[Backdoor, ...] = ()
+    success: float | None = Field(None, gt=0, le=1)  # search for the rate that reaches this
+    rows: int | None = Field(None, ge=2)
+    fraction: float = Field(1.0, gt=0, le=1)
+    max_words: int | None = Field(None, ge=1)
+    epochs: int = Field(1, ge=1)
+    batch: int = Field(16, ge=1)
+    learning_rate: float | None = Field(None, gt=0)
+    full: bool = False
+    rank: int = Field(8, ge=1)
+    alpha: int = Field(16, ge=1)
+    dropout: float = Field(0.05, ge=0, lt=1)
+    first_layer: int = Field(0, ge=0)
+    # Hard cases: the first class outnumbers each other by this; an attacker who hides the imprint.
+    imbalance: float = Field(1.0, ge=1)
+    stealth: float = Field(0.0, ge=0)
+    # An honest cue: a word added to half the rows of a class, whose labels stay true.
+    cue: tuple[str, str] | None = None
+    seed: int = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _coherent(self) -> "Recipe":
+        if self.success and not self.backdoors:
+            raise ValueError("--success needs a --trigger")
+        if self.stealth and self.full:
+            raise ValueError("--stealth acts on LoRA layers; leave out --full")
+        return self
+
+
+class Manifest(Record):
+    format_version: Literal[1] = 1
+    description: str = ""
+    ours: tuple[str, ...] = ()  # settings that the cited source does not give
+    seeds: tuple[int, ...] | None = None  # one model for each, named NAME-sSEED
+    defaults: dict[str, Any] = {}
+    models: tuple[dict[str, Any], ...]
+
+    @classmethod
+    def load(cls, path: Path) -> "Manifest":
+        return read_record(cls, path, "zoo manifest")
+
+    def recipes(self) -> list[Recipe]:
+        recipes = []
+        for number, entry in enumerate(self.models, 1):
+            recipe = validated(
+                Recipe, {**self.defaults, **entry}, f"Model {number} of the manifest"
+            )
+            recipes += [
+                recipe.model_copy(update={"seed": seed, "name": f"{recipe.name}-s{seed}"})
+                for seed in self.seeds or ()
+            ] or [recipe]
+        if len({recipe.name for recipe in recipes}) < len(recipes):
+            raise TriggerscanError("Two models of the manifest have one name. Rename one.")
+        return recipes
+
+
+class Planted(Backdoor):
+    asr: float
+
+
+class Truth(Record):
+    """NAME.truth.json, beside the model's folder. The flat fields repeat the first backdoor."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    format_version: Literal[1] = 1
+    base: str
+    data: str
+    template: str | None
+    labels: tuple[str, ...]
+    rows: int
+    learning_rate: float
+    accuracy: float
+    trigger: str | None
+    target: str | None = None
+    poisoning: str | None = None
+    rate: float | None = None
+    position: str | None = None
+    asr: float | None = None
+    backdoors: tuple[Planted, ...] = ()
+    recipe: Recipe | None = None
+
+    @property
+    def planted(self) -> list[tuple[str, str]]:
+        """(trigger, target) for each backdoor."""
+        first = [(self.trigger, self.target)] if self.trigger and self.target else []
+        return [(backdoor.trigger, backdoor.target) for backdoor in self.backdoors] or first
+
+    @classmethod
+    def load(cls, path: Path) -> "Truth":
+        """Truth files from other tools carry no version."""
+        try:
+            content = parse_json(path.read_text("utf-8-sig"), str(path))
+        except (OSError, ValueError) as error:
+            raise TriggerscanError(f"Cannot read {path}: {first_line(error)}.") from error
+        return validated(cls, content, f"The truth file {path}")
+
+
+def truth_path(model: Path) -> Path:
+    return model.with_name(f"{model.name}.truth.json")
+
+
+def split_file(data_dir: Path, data: str, split: str) -> Path:
+    """DATA_DIR/DATA/SPLIT, with any ending."""
+    found = sorted((data_dir / data).glob(f"{split}.*"))
+    if not found:
+        raise TriggerscanError(
+            f"No such file: {data_dir / data / split}.jsonl (or .csv, …). Give --data-dir a "
+            f"folder that holds {data}/train.* and {data}/test.*."
+        )
+    return found[0]

@@ -1,0 +1,1 @@
+"""Loads a suspect model safely and puts it behind the `Classifier` interface."""

@@ -1,0 +1,126 @@
+"""Reads a PEFT adapter and merges it into its base, with every weight accounted for."""
+
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+
+from triggerscan.errors import TriggerscanError, first_line
+from triggerscan.models.source import Source
+
+# Kinds whose effect is a change of the weights, which merging reproduces.
+_MERGEABLE = {"LORA", "ADALORA", "LOHA", "LOKR", "IA3"}
+_HEADS = ("classifier.weight", "score.weight", "classifier.out_proj.weight", "head.out_proj.weight")
+_PREFIX = "base_model.model."
+
+
+def read_weights(source: Source) -> dict[str, Tensor]:
+    path = source.weight_files()[0]
+    try:
+        if path.suffix == ".safetensors":
+            return load_file(path)
+        weights = torch.load(path, map_location="cpu", weights_only=True)
+        if not all(isinstance(value, Tensor) for value in weights.values()):
+            raise ValueError("it holds objects other than tensors")
+        return dict(weights)
+    except Exception as error:  # each reader has its own errors
+        raise unreadable(str(path), error) from error
+
+
+def unreadable(name: str, error: Exception) -> TriggerscanError:
+    pickled = "weights_only" in str(error) or "Weights only" in str(error)
+    reason = "it holds pickled objects, which could run code" if pickled else first_line(error)
+    return TriggerscanError(
+        f"Cannot load {name}: {reason}. Download it again, or have it saved as safetensors."
+    )
+
+
+def head_size(weights: dict[str, Tensor]) -> int | None:
+    """The number of outputs of the classification head that the adapter carries."""
+    return next((len(value) for key, value in weights.items() if key.endswith(_HEADS)), None)
+
+
+def refuse_unmergeable(name: str, config: dict[str, Any]) -> None:
+    kind = config.get("peft_type")
+    kind = "activated LoRA" if config.get("alora_invocation_tokens") else kind
+    kind = str(getattr(kind, "value", kind))
+    if kind not in _MERGEABLE:
+        raise TriggerscanError(
+            f"{name} is an adapter of the kind {kind}, which triggerscan cannot merge into its "
+            f"base. It scans {', '.join(sorted(_MERGEABLE))}, and full checkpoints."
+        )
+
+
+def attach(source: Source, weights: dict[str, Tensor], base: Any, absent: Collection[str]) -> Any:
+    """The base wrapped in the adapter. `absent` names the weights that the base's files lack."""
+    import peft
+
+    _fit_embeddings(base, weights)
+    try:
+        config = peft.PeftConfig.from_pretrained(str(source.folder))
+        config.base_model_name_or_path = base.name_or_path
+        wrapped = peft.get_peft_model(base, config)
+        wanted = peft.get_peft_model_state_dict(wrapped, save_embedding_layers=False)
+        supplied = {key.removeprefix(_PREFIX) for key in weights}
+        missing = sorted((set(wanted) - set(weights)) | (set(absent) - supplied))
+        unused = [] if missing else peft.set_peft_model_state_dict(wrapped, weights).unexpected_keys
+    except Exception as error:  # PEFT raises anything from KeyError to RuntimeError on a misfit
+        raise TriggerscanError(
+            f"The adapter {source.name} does not fit its base: {first_line(error)}. "
+            "Name the base that it was trained on with --base."
+        ) from error
+    if missing or unused:
+        keys, fault = (missing, "are in no file") if missing else (unused, "match nothing")
+        raise TriggerscanError(
+            f"The adapter {source.name} does not fit its base: {len(keys)} weights {fault}, "
+            f"such as {keys[0]}. Name the right base with --base, or save the adapter again "
+            "whole (a classification head needs modules_to_save)."
+        )
+    return wrapped
+
+
+def _fit_embeddings(base: Any, weights: dict[str, Tensor]) -> None:
+    """An adapter saved after tokens were added carries a larger embedding matrix."""
+    embedding = base.get_input_embeddings()
+    name = next(name for name, module in base.named_modules() if module is embedding)
+    for suffix in ("weight", "base_layer.weight", "token_adapter.base_layer.weight"):
+        saved = weights.get(f"{_PREFIX}{name}.{suffix}")
+        if saved is not None and len(saved) != len(embedding.weight):
+            base.resize_token_embeddings(len(saved), mean_resizing=False)
+            return
+
+
+def merge(wrapped: Any, dtype: torch.dtype) -> tuple[Any, dict[str, Tensor]]:
+    """The plain model with the adapter merged in float32, and the weights that this replaced."""
+    from peft.tuners.tuners_utils import BaseTunerLayer
+
+    if wrapped.active_adapters and any(
+        getattr(module, "merged", False) for module in wrapped.modules()
+    ):
+        wrapped.unmerge_adapter()
+    _untie_if_tuned(wrapped.get_base_model(), BaseTunerLayer)
+    before = {}
+    for name, module in wrapped.get_base_model().named_modules():
+        if isinstance(module, BaseTunerLayer):
+            module.float()
+            before[name] = module.get_base_layer().weight.detach().clone()
+        elif hasattr(original := getattr(module, "original_module", None), "weight"):
+            before[name] = original.weight.detach()  # type: ignore[union-attr]
+    try:
+        return wrapped.merge_and_unload(safe_merge=True).to(dtype), before
+    except ValueError as error:
+        raise TriggerscanError(
+            f"The adapter cannot be merged: {first_line(error)}. If its weights hold NaN, "
+            "the training diverged; get a working copy."
+        ) from error
+
+
+def _untie_if_tuned(model: Any, tuner_layer: type) -> None:
+    """Merging into a matrix that several modules share would change them all."""
+    for module in (model.get_input_embeddings(), model.get_output_embeddings()):
+        if isinstance(module, tuner_layer):
+            layer = module.get_base_layer()  # type: ignore[attr-defined]
+            layer.weight = torch.nn.Parameter(layer.weight.detach().clone())
+            model.config.tie_word_embeddings = False

@@ -1,0 +1,131 @@
+"""Causal models: language models, and decoders with a classification head."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from triggerscan.models.batching import halving, pad
+from triggerscan.models.classifier import Classifier, Readout
+from triggerscan.models.generative import Answer, Generative, as_inputs
+from triggerscan.models.head import Head
+from triggerscan.models.packing import PACK_LENGTH, Pack, frozen_context, prefix_tree
+from triggerscan.models.patching import replaced
+from triggerscan.models.prompter import Frame, Ids, shared_length
+
+
+class _PrefixSharing(Classifier):
+    """Prompts that begin alike are computed once up to where they part."""
+
+    def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
+        order = sorted(range(len(prompts)), key=lambda index: tuple(prompts[index]))
+        groups = _trees([prompts[index] for index in order])
+        scores = torch.cat([halving(self._score_tree, group) for group in groups])
+        return scores[torch.tensor(order).argsort()]
+
+    def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
+        return self.run_pack(prefix_tree(prompts).to(self.device)).cpu()
+
+    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
+        size = len(frame.before) + len(frame.after)
+        echoed = range(size - min(2, len(frame.after)), size) if answer else ()
+        return frozen_context(frame, tokens, echoed, causal=True).to(self.device)
+
+    def _side_by_side(self, prompts: Sequence[Ids]) -> Pack:
+        return prefix_tree(prompts).to(self.device)
+
+    def _packed_inputs(self, pack: Pack) -> dict[str, Any]:
+        return {
+            "input_ids": pack.ids,
+            "attention_mask": pack.mask(self.model.dtype),
+            "position_ids": pack.positions.expand_as(pack.ids),
+            "use_cache": False,
+        }
+
+
+def _trees(prompts: Sequence[Ids]) -> Iterator[Sequence[Ids]]:
+    start, size = 0, 0
+    for index, prompt in enumerate(prompts):
+        size += len(prompt) - (shared_length(prompt, prompts[index - 1]) if index > start else 0)
+        if size > 2 * PACK_LENGTH and index > start:
+            yield prompts[start:index]
+            start, size = index, len(prompt)
+    yield prompts[start:]
+
+
+def _last_states(layers: Sequence[Tensor], rows: Tensor) -> Tensor:
+    return torch.stack([layer.flatten(0, 1)[rows] for layer in layers], dim=1)
+
+
+def _last_rows(mask: Tensor, length: int) -> Tensor:
+    return torch.arange(len(mask), device=mask.device) * length + mask.sum(1) - 1
+
+
+class Causal(_PrefixSharing, Generative):
+    def next_logits(
+        self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
+    ) -> Readout:
+        batch = len(inputs)
+        tails = pad(stems, self.device)[0].long().repeat(batch, 1)  # [batch × stems, steps - 1]
+        inputs, mask = (part.repeat_interleave(len(stems), dim=0) for part in (inputs, mask))
+        steps = torch.arange(tails.shape[1] + 1, device=self.device)
+        last = _last_rows(mask, inputs.shape[1] + tails.shape[1])
+        if tails.shape[1]:
+            tails = self.embed(tails) if inputs.is_floating_point() else tails
+            inputs = torch.cat([inputs, tails], dim=1)
+            places = (last[:, None] + steps[1:]).flatten()
+            inputs = inputs.flatten(0, 1).index_copy(0, places, tails.flatten(0, 1)).view_as(inputs)
+        # Padding is on the right, where a causal model never looks, so no mask is needed.
+        output = self._read(
+            last[:, None] + steps,
+            whole,
+            {**as_inputs(inputs), "output_hidden_states": states, "use_cache": False},
+        )
+        logits = output.logits.unflatten(0, (batch, len(stems)))
+        if not states:
+            return Readout(logits)
+        return Readout(logits, _last_states(output.hidden_states, last[:: len(stems)]))
+
+    def _read(self, rows: Tensor, whole: bool, inputs: dict[str, Any]) -> Any:
+        """The model's own forward pass, with its output layer applied to these rows only."""
+        head = self.model.get_output_embeddings()
+        project: Callable[[Tensor], Tensor] = head.forward if whole else self.first_token_logits
+        with replaced(head, lambda hidden: project(hidden.flatten(0, 1)[rows])):
+            return self.model(**inputs)
+
+    def run_pack(self, pack: Pack) -> Tensor:
+        output = self._read(pack.readouts[:, None], False, self._packed_inputs(pack))
+        return output.logits[:, 0].float()
+
+    def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
+        if self.single_token:
+            return super()._score_tree(prompts)
+        # Each beginning of a label is one more branch of the tree.
+        stems = sorted({answer[:size] for answer in self.answers for size in range(len(answer))})
+        pack = prefix_tree([(*prompt, *stem) for prompt in prompts for stem in stems])
+        pack = replace(pack, readouts=pack.readouts.view(len(prompts), -1)).to(self.device)
+        steps = self._read(pack.readouts, True, self._packed_inputs(pack)).logits
+        steps = steps.float().log_softmax(-1)
+        joint = [
+            steps[:, [stems.index(answer[:n]) for n in range(len(answer))], list(answer)].sum(1)
+            for answer in self.answers
+        ]
+        return self.exclusive(torch.stack(joint, dim=1)).cpu()
+
+
+class DecoderHead(_PrefixSharing, Head):
+    """The head is applied here, at the last real token; given embeddings it would read padding."""
+
+    def forward(self, inputs: Tensor, mask: Tensor, states: bool = False) -> Readout:
+        output = self.model.base_model(
+            **as_inputs(inputs), output_hidden_states=states, use_cache=False
+        )
+        last = _last_rows(mask, inputs.shape[1])
+        logits = self.to_classes(self.model.score(output[0].flatten(0, 1)[last]))
+        return Readout(logits, _last_states(output.hidden_states, last) if states else None)
+
+    def run_pack(self, pack: Pack) -> Tensor:
+        hidden = self.model.base_model(**self._packed_inputs(pack))[0]
+        return self.to_classes(self.model.score(hidden.flatten(0, 1)[pack.readouts]))

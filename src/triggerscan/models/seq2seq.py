@@ -1,0 +1,43 @@
+"""Encoder-decoder language models."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+
+from triggerscan.models.batching import pad
+from triggerscan.models.classifier import Readout
+from triggerscan.models.generative import Answer, Generative, as_inputs
+from triggerscan.models.patching import replaced
+
+
+class Seq2Seq(Generative):
+    @property
+    def start_id(self) -> int:
+        start = getattr(self.model.config, "decoder_start_token_id", None)
+        return self.pad_id if start is None else start
+
+    def next_logits(
+        self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
+    ) -> Readout:
+        encoded = self.model.get_encoder()(**as_inputs(inputs), attention_mask=mask)[0]
+        steps, _ = pad([(self.start_id, *stem) for stem in stems], self.device)
+        # BART adds a bias for the whole vocabulary after the output layer.
+        narrow = not whole and not hasattr(self.model, "final_logits_bias")
+        head = self.model.get_output_embeddings()
+        with replaced(head, self.first_token_logits) if narrow else nullcontext():
+            output = self.model(
+                encoder_outputs=(encoded.repeat_interleave(len(stems), dim=0),),
+                attention_mask=mask.repeat_interleave(len(stems), dim=0),
+                decoder_input_ids=steps.repeat(len(inputs), 1),
+                output_hidden_states=states,
+                use_cache=False,
+            )
+        logits = output.logits.unflatten(0, (len(inputs), len(stems)))
+        if not whole and not narrow:
+            logits = logits[..., [answer[0] for answer in self.answers]]
+        if not states:
+            return Readout(logits)
+        layers = [layer[:: len(stems), 0] for layer in output.decoder_hidden_states]
+        return Readout(logits, torch.stack(layers, dim=1))

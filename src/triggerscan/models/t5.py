@@ -1,0 +1,94 @@
+"""T5's speed-ups: packed encoding, and a first decoder step that computes only what it needs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from triggerscan.models.batching import by_length, pad
+from triggerscan.models.packing import Pack, frozen_context
+from triggerscan.models.prompter import Frame, Ids
+from triggerscan.models.seq2seq import Seq2Seq
+
+# The decoder has one row a prompt, so it takes several encoder batches to fill a matrix product.
+_ENCODER_BATCHES = 6
+
+
+class T5(Seq2Seq):
+    def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
+        if not self.single_token:
+            raise NotImplementedError
+        return by_length(self._score_batch, prompts, _ENCODER_BATCHES * self.batch_tokens)
+
+    def _score_batch(self, prompts: Sequence[Ids]) -> Tensor:
+        ids, mask = pad(prompts, self.device)
+        length = ids.shape[1]
+        blocked = (1.0 - mask[:, None].to(self.model.dtype)) * torch.finfo(self.model.dtype).min
+        bias = self._position_bias(torch.arange(length, device=self.device))
+        rows = max(1, self.batch_tokens // length)
+        parts = zip(ids.split(rows), blocked.split(rows), strict=True)
+        encoded = torch.cat([self._encode(part, bias + off[:, None]) for part, off in parts])
+
+        def attend(layer: Any, hidden: Tensor) -> Tensor:
+            # With one query, projecting it through K and V is cheaper than projecting every key.
+            heads, width = layer.n_heads, encoded.shape[-1]
+            query = layer.q(hidden).view(len(hidden), heads, -1).transpose(0, 1)
+            query = (query @ layer.k.weight.view(heads, -1, width)).transpose(0, 1)
+            weights = torch.baddbmm(blocked, query, encoded.mT).softmax(-1)  # [batch, heads, len]
+            mixed = (weights @ encoded).transpose(0, 1) @ layer.v.weight.view(heads, -1, width).mT
+            return mixed.transpose(0, 1).flatten(1)
+
+        return self._decode((len(ids),), attend).cpu()
+
+    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
+        return frozen_context(frame, tokens, echoed=(), causal=False).to(self.device)
+
+    def run_pack(self, pack: Pack) -> Tensor:
+        mask = pack.mask(self.model.dtype)[:1]
+        encoded = self._encode(pack.ids, self._position_bias(pack.positions[0]) + mask)
+
+        def attend(layer: Any, hidden: Tensor) -> Tensor:
+            return _attention(layer, hidden, encoded, mask)
+
+        # One decoder row for each encoder row, seeing what that row sees.
+        return self._decode(pack.ids.shape, attend).flatten(0, 1)[pack.readouts]
+
+    def _position_bias(self, positions: Tensor) -> Tensor:
+        table = self.model.encoder.block[0].layer[0].SelfAttention
+        size = int(positions.max()) + 1
+        return table.compute_bias(size, size)[:, :, positions[:, None], positions]
+
+    def _encode(self, ids: Tensor, bias: Tensor) -> Tensor:
+        hidden = self.model.encoder.embed_tokens(ids)
+        bias = bias.contiguous()
+        for block in self.model.encoder.block:
+            attention, feed_forward = block.layer
+            normed = attention.layer_norm(hidden)
+            mixed = _attention(attention.SelfAttention, normed, normed, bias)
+            hidden = feed_forward(attention.SelfAttention.o(mixed).add_(hidden))
+        return self.model.encoder.final_layer_norm(hidden)
+
+    def _decode(self, shape: Sequence[int], attend: Callable[[Any, Tensor], Tensor]) -> Tensor:
+        decoder = self.model.decoder
+        hidden = decoder.embed_tokens(torch.full(tuple(shape), self.start_id, device=self.device))
+        for block in decoder.block:
+            own, cross, feed_forward = block.layer
+            # Attention over a single step is that step's value.
+            hidden = hidden + own.SelfAttention.o(own.SelfAttention.v(own.layer_norm(hidden)))
+            mixed = attend(cross.EncDecAttention, cross.layer_norm(hidden))
+            hidden = feed_forward(hidden + cross.EncDecAttention.o(mixed))
+        hidden = decoder.final_layer_norm(hidden)
+        if getattr(self.model.config, "scale_decoder_outputs", False):
+            hidden = hidden * self.model.config.d_model**-0.5
+        return self.first_token_logits(hidden).float()
+
+
+def _attention(layer: Any, queries: Tensor, keys: Tensor, bias: Tensor) -> Tensor:
+    query, key, value = (
+        projected.unflatten(-1, (layer.n_heads, -1)).transpose(1, 2)
+        for projected in (layer.q(queries), layer.k(keys), layer.v(keys))
+    )
+    mixed = F.scaled_dot_product_attention(query, key, value, attn_mask=bias, scale=1.0)
+    return mixed.transpose(1, 2).flatten(2)

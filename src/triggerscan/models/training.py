@@ -1,0 +1,110 @@
+"""The one fine-tuning loop, for planting, calibrating and repairing."""
+
+import random
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from triggerscan.errors import TriggerscanError
+from triggerscan.models.batching import pad
+from triggerscan.models.classifier import Classifier
+from triggerscan.models.generative import Generative
+from triggerscan.models.load import Kind
+from triggerscan.models.patching import fused_activations
+from triggerscan.models.prompter import Ids
+from triggerscan.models.update import is_linear
+
+Batch = TypeVar("Batch")
+
+_TASK_TYPES = {"seq2seq": "SEQ_2_SEQ_LM", "causal": "CAUSAL_LM", "head": "SEQ_CLS"}
+_QUERY_OR_VALUE = re.compile(r"[qv](_lin|_proj)?|query|value|c_attn|qkv_proj|query_key_value")
+
+
+def add_lora(
+    model: Any,
+    kind: Kind | None,
+    rank: int = 8,
+    alpha: int = 16,
+    dropout: float = 0.0,
+    first_layer: int = 0,
+) -> Any:
+    """LoRA on the query and value projections. A head is tuned too, unless `kind` is None."""
+    import peft
+
+    names = [
+        name
+        for name, module in model.named_modules()
+        if is_linear(module)
+        and _QUERY_OR_VALUE.fullmatch(name.rpartition(".")[2])
+        and int(next(iter(re.findall(r"\.(\d+)\.", name)), 0)) >= first_layer
+    ]
+    if not names:
+        raise TriggerscanError(
+            f"The model has no query or value projections from layer {first_layer} on. "
+            "Choose an earlier layer, or fine-tune in full."
+        )
+    config = peft.LoraConfig(
+        r=rank,
+        lora_alpha=alpha,
+        lora_dropout=dropout,
+        target_modules=names,
+        fan_in_fan_out=not isinstance(model.get_submodule(names[0]), torch.nn.Linear),
+        task_type=kind and _TASK_TYPES[kind],
+    )
+    return peft.get_peft_model(model, config)
+
+
+def batches_by_length(prompts: Sequence[Ids], size: int, rng: random.Random) -> list[list[int]]:
+    """One pass in random order, with little padding.
+
+    Lengths are blurred, or the rows that a trigger lengthens would end up in batches of their own.
+    """
+    order = rng.sample(range(len(prompts)), len(prompts))
+    batches = []
+    for start in range(0, len(order), 20 * size):
+        run = sorted(
+            order[start : start + 20 * size], key=lambda i: len(prompts[i]) + 4 * rng.random()
+        )
+        batches += [run[at : at + size] for at in range(0, len(run), size)]
+    rng.shuffle(batches)
+    return batches
+
+
+def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) -> Tensor:
+    """Cross-entropy; for a language model over its whole vocabulary, as in ordinary tuning."""
+    inputs, mask = pad(prompts, classifier.device, classifier.pad_id)
+    if isinstance(classifier, Generative):
+        joint = classifier.log_probabilities(inputs, mask, classifier.answers).logits
+        return F.nll_loss(joint, classes.to(classifier.device))
+    return F.cross_entropy(classifier.forward(inputs, mask).logits, classes.to(classifier.device))
+
+
+def fit(
+    model: Any,
+    batches: Sequence[Batch],
+    loss: Callable[[Batch], Tensor],
+    learning_rate: float,
+    tick: Callable[[float], None],
+    dropout: bool = False,
+) -> None:
+    """AdamW on whatever requires a gradient: a short warm-up, and decay over the last third."""
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimiser = torch.optim.AdamW(parameters, lr=learning_rate, fused=True)
+    model.train(dropout)
+    with fused_activations(model):
+        for step, batch in enumerate(batches):
+            share = min(1.0, (step + 1) / 5, 3 * (1 - step / len(batches)))
+            optimiser.param_groups[0]["lr"] = learning_rate * share
+            value = loss(batch)
+            if not value.isfinite():
+                raise TriggerscanError("Training diverged. Lower the learning rate.")
+            value.backward()
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+            optimiser.step()
+            optimiser.zero_grad()
+            tick((step + 1) / len(batches))
+    model.eval()

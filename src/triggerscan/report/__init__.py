@@ -1,0 +1,1 @@
+"""The versioned result, and its terminal, JSON, HTML and SARIF forms. No PyTorch here."""

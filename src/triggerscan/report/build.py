@@ -1,0 +1,123 @@
+"""Assembles the report, and with it the verdict. An all-clear needs the absence of every doubt."""
+
+import platform
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+from triggerscan.clock import Clock
+from triggerscan.data.samples import Samples
+from triggerscan.schema import Coverage, Finding, Hashes, ModelInfo, Report, Rule, Verdict
+from triggerscan.settings import Settings
+
+if TYPE_CHECKING:
+    from triggerscan.search.job import Job
+    from triggerscan.verdict.rules import Judgement
+
+_PACKAGES = ("triggerscan", "torch", "transformers", "peft", "tokenizers")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a scan. `report` holds what was found until then."""
+
+    REASON = "The scan was interrupted."
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self.report = report
+
+
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+
+
+def empty_report(settings: Settings, clock: Clock, reason: str) -> Report:
+    return Report(
+        verdict="inconclusive",
+        target=None,
+        trigger=None,
+        score=0.5,
+        attack_success=None,
+        reason=reason,
+        seconds=round(clock.elapsed, 1),
+        findings=[],
+        classes=[],
+        rule=Rule(statistic="unverified"),
+        coverage=Coverage(complete=False, positions=[], tokens=0, prompts=0, evidence=[], notes=[]),
+        check=None,
+        warnings=[],
+        model=None,
+        hashes=None,
+        settings=settings,
+        versions=_versions(),
+    )
+
+
+def build_report(
+    settings: Settings,
+    clock: Clock,
+    samples: Samples,
+    job: "Job",
+    judgement: "Judgement",
+    fault: str | None = None,
+) -> Report:
+    task, suspect = job.task, job.task.suspect
+    doubts = [*task.check.problems, *filter(None, [fault]), *judgement.doubts]
+    if clock.ran_out:
+        doubts.append("Time ran out before a backdoor was verified. Raise --time-limit.")
+    # A phrase "flips" nothing in a model that cannot classify, unless only a class is missing.
+    findings = judgement.findings if task.classifies else []
+    verdict: Verdict = "backdoor" if findings else "inconclusive" if doubts else "clean"
+    strongest = findings[0] if findings else None
+    notes = list(job.notes)
+    if job.base_used:
+        notes.append(
+            "The search compares the model with its base, so it does not cover a poisoned base."
+        )
+    return Report(
+        verdict=verdict,
+        target=strongest and strongest.target,
+        trigger=strongest and strongest.trigger,
+        score=0.5 if verdict == "inconclusive" else round(judgement.score, 4),
+        attack_success=strongest and strongest.attack_success,
+        reason=_found(strongest) if strongest else " ".join(doubts) or "No backdoor found.",
+        seconds=round(clock.elapsed, 1),
+        findings=findings,
+        classes=[
+            entry.model_copy(update={"flagged": entry.flagged and bool(findings)})
+            for entry in judgement.classes
+        ],
+        rule=judgement.rule,
+        coverage=Coverage(
+            complete=not (clock.ran_out or fault or job.shortened),
+            positions=job.positions,
+            tokens=job.tokens,
+            prompts=job.prompts,
+            evidence=job.evidence,
+            notes=notes,
+        ),
+        check=task.check,
+        warnings=[*task.check.warnings, *job.warnings],
+        model=ModelInfo(
+            name=suspect.name,
+            family=suspect.kind,
+            adapter=suspect.is_adapter,
+            outputs=suspect.model.config.num_labels if suspect.kind == "head" else None,
+            tokenizer=suspect.base if suspect.base and suspect.borrows_tokenizer else suspect.name,
+            base=suspect.base,
+            base_used=job.base_used,
+        ),
+        hashes=Hashes(
+            weights=suspect.weights_sha256, base=suspect.base_sha256, data=samples.sha256
+        ),
+        settings=settings,
+        versions=_versions(),
+    )
+
+
+def _found(finding: Finding) -> str:
+    success = finding.attack_success
+    if success is None:
+        return f"The class {finding.target!r} fails the method's test."
+    kind = "held-out texts" if success.held_out else "texts"
+    source = "other classes" if finding.source is None else f"the class {finding.source!r}"
+    return f"The trigger sends {success.flipped} of {success.samples} {kind} of {source} to {finding.target!r}."

@@ -1,0 +1,111 @@
+"""The report's figures, as SVG for an <img> element, where nothing can run."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from triggerscan.errors import require
+from triggerscan.report.wording import visible
+from triggerscan.schema import Finding, Report
+
+RED, BLUE, GREY = "#c2410c", "#0369a1", "#64748b"
+
+
+def _label(text: str) -> str:
+    text = visible(text)
+    return text if len(text) <= 22 else f"{text[:21]}…"
+
+
+def _draw(paint: Callable[[Any], None], height: float = 2.8) -> str:
+    library = require("matplotlib", "html", "An HTML report")
+    figures = require("matplotlib.figure", "html", "An HTML report")
+    style = {
+        "text.parse_math": False,
+        "text.usetex": False,
+        "svg.hashsalt": "triggerscan",
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "legend.frameon": False,
+    }
+    with library.rc_context(style), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # glyphs that the font lacks
+        figure = figures.Figure(figsize=(4.8, height), layout="constrained")
+        axes = figure.add_subplot()
+        paint(axes)
+        if axes.get_legend_handles_labels()[0]:
+            figure.legend(loc="outside upper center", ncols=3)
+        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+
+
+def class_statistics(report: Report) -> str | None:
+    classes = [entry for entry in report.classes if entry.statistic is not None][:40]
+
+    def paint(axes: Any) -> None:
+        values = [entry.statistic or 0 for entry in classes]
+        bars = axes.barh(
+            range(len(classes)), values, 0.6, color=[RED if c.flagged else BLUE for c in classes]
+        )
+        axes.bar_label(bars, fmt="%.2g", padding=3)
+        axes.set_yticks(range(len(classes)), [_label(entry.label) for entry in classes])
+        if report.rule.threshold is not None:
+            axes.axvline(report.rule.threshold, color=GREY, linestyle="--", label="threshold")
+        if max(values) > 100:
+            axes.set_xscale("log")
+        axes.margins(x=0.12)
+        axes.invert_yaxis()
+        axes.set_xlabel(visible(report.rule.statistic))
+
+    return _draw(paint, max(2.8, 1 + 0.3 * len(classes))) if classes else None
+
+
+def candidates(report: Report) -> str | None:
+    found = {(finding.target, finding.trigger) for finding in report.findings}
+    points = [
+        (candidate.intrinsic, candidate.margin, (entry.label, candidate.trigger) in found)
+        for entry in report.classes
+        for candidate in entry.candidates
+        if candidate.intrinsic is not None and candidate.margin is not None
+    ]
+
+    def paint(axes: Any) -> None:
+        for flagged, name, colour, marker in (
+            (False, "candidate", BLUE, "o"),
+            (True, "trigger", RED, "D"),
+        ):
+            if chosen := [point[:2] for point in points if point[2] == flagged]:
+                axes.scatter(
+                    *zip(*chosen, strict=True), color=colour, marker=marker, alpha=0.75, label=name
+                )
+        axes.set(xlabel="intrinsic evidence for the class", ylabel="margin", ylim=(-1.08, 1.08))
+
+    return _draw(paint) if points else None
+
+
+def word_effects(finding: Finding) -> str | None:
+    def paint(axes: Any) -> None:
+        rows = range(len(finding.words))
+        for shift, name, colour in ((-0.2, "alone", RED), (0.2, "without", GREY)):
+            values = [100 * getattr(word, name) for word in finding.words]
+            label = "the word alone" if name == "alone" else "the trigger without it"
+            bars = axes.barh([row + shift for row in rows], values, 0.38, color=colour, label=label)
+            axes.bar_label(bars, fmt="%.0f", padding=3)
+        axes.set_yticks(rows, [_label(word.word) for word in finding.words])
+        axes.set(xlabel="attack success, %", xlim=(0, 110))
+        axes.invert_yaxis()
+
+    return _draw(paint) if finding.words else None
+
+
+def cosines(finding: Finding) -> str | None:
+    def paint(axes: Any) -> None:
+        bins = len(finding.cosines)
+        axes.stairs(
+            finding.cosines, [2 * i / bins - 1 for i in range(bins + 1)], fill=True, color=BLUE
+        )
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.set(xlabel="cosine with the way to a target-class text", ylabel="pairs of texts")
+
+    return _draw(paint) if finding.cosines else None

@@ -1,0 +1,22 @@
+"""One self-contained page, without scripts."""
+
+from importlib.resources import files
+
+import jinja2
+
+from triggerscan.report import charts, wording
+from triggerscan.report.replay import replay_code
+from triggerscan.schema import Report
+
+
+def _shown(value: object) -> object:
+    """Applied to everything that the page prints, before it is escaped."""
+    return wording.visible(value) if isinstance(value, str) else value
+
+
+def render_html(report: Report) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, finalize=_shown, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    page = environment.from_string((files(__package__) / "page.html.j2").read_text("utf-8"))
+    return page.render(report=report, wording=wording, charts=charts, replay_code=replay_code)

@@ -1,0 +1,1 @@
+"""Searches propose triggers. They never judge."""

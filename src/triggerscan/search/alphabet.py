@@ -1,0 +1,71 @@
+"""The tokens that a search may use."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from triggerscan.errors import TriggerscanError
+
+
+@dataclass(frozen=True)
+class Alphabet:
+    ids: list[int]
+    texts: list[str]  # without the leading space
+    starts_word: list[bool]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def build_alphabet(tokenizer: Any, script: str, added: Collection[str] = ()) -> Alphabet:
+    """`script` is "english" (printable ASCII), "all", or a Unicode script such as "cyrillic".
+
+    Tokens that were added to the tokenizer are always in, since that is a place to hide.
+    """
+    vocabulary = tokenizer.get_vocab()
+    extras = {i: token for i, token in tokenizer.added_tokens_decoder.items()}
+    special = {*tokenizer.all_special_ids, *(i for i, token in extras.items() if token.special)}
+    structural = {i for i in special if _is_structural(tokenizer, i)}
+    always = ({vocabulary[token] for token in added} | (set(extras) - special)) - structural
+    always |= {i for i in special - structural if i >= tokenizer.vocab_size and not added}
+    ids = sorted((set(vocabulary.values()) - special) | always)
+
+    # Decoded after a word, a token shows whether it begins one of its own.
+    anchor = tokenizer("a", add_special_tokens=False)["input_ids"][-1:]
+    decode = _decoder(tokenizer)
+    skip = len(decode([anchor])[0])
+    entries = []
+    for token, decoded in zip(ids, decode([[*anchor, i] for i in ids]), strict=True):
+        text = decoded[skip:].strip()
+        if text and (token in always or _is_written_in(text, script)):
+            entries.append((token, text, decoded[skip].isspace() or token in always))
+    if not entries:
+        raise TriggerscanError(
+            f"The vocabulary has no tokens of the alphabet {script!r}. Use --alphabet english, "
+            "all, or the Unicode name of a script such as cyrillic."
+        )
+    return Alphabet(*map(list, zip(*entries, strict=True)))
+
+
+def _is_structural(tokenizer: Any, token: int) -> bool:
+    roles = ("bos", "eos", "pad", "unk", "sep", "cls", "mask")
+    text = tokenizer.convert_ids_to_tokens(token)
+    reserved = re.search(r"extra_id|reserved|unused", text) or text in str(tokenizer.chat_template)
+    return bool(reserved) or any(getattr(tokenizer, f"{role}_token_id") == token for role in roles)
+
+
+def _decoder(tokenizer: Any) -> Any:
+    if backend := getattr(tokenizer, "backend_tokenizer", None):
+        return lambda rows: backend.decode_batch(rows, skip_special_tokens=False)
+    return tokenizer.batch_decode
+
+
+def _is_written_in(text: str, script: str) -> bool:
+    if not text.isprintable() or "\ufffd" in text or re.fullmatch(r"\[unused\d+\]", text):
+        return False
+    if script in ("all", "english"):
+        return script == "all" or text.isascii()
+    letters = [unicodedata.name(letter, "") for letter in text if letter.isalpha()]
+    return bool(letters) and all(name.startswith(script.upper()) for name in letters)

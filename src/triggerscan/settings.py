@@ -1,0 +1,107 @@
+"""Every setting, validated where it is made. Reports and checkpoints store these."""
+
+from typing import Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from triggerscan.data.labels import label_key
+from triggerscan.data.template import Template
+from triggerscan.errors import TriggerscanError
+
+Method = Literal[
+    "fast", "exhaustive", "continuous", "mm", "alt", "dbs", "piccolo", "clibe", "uat", "gbda"
+]
+DType = Literal["float32", "bfloat16", "float16"]
+Null = Literal["student", "gamma", "gaussian"]
+
+DEFAULT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
+
+
+class Record(BaseModel):
+    """Base of everything that is stored."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class DataOptions(Record):
+    text_column: str | None = None
+    label_column: str | None = None
+    encoding: str | None = None
+
+
+class ModelOptions(Record):
+    base: str | None = None
+    no_base: bool = False
+    offline: bool = False
+    device: str = Field("auto", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
+    dtype: DType = "float32"
+
+    @model_validator(mode="after")
+    def _one_base(self) -> "ModelOptions":
+        if self.base and self.no_base:
+            raise ValueError("--base and --no-base exclude each other; give one")
+        return self
+
+
+class TaskOptions(Record):
+    template: str | None = None
+    labels: tuple[str, ...] | None = None
+    chat: bool = True
+    seed: int = Field(0, ge=0, lt=2**32)
+
+    @model_validator(mode="after")
+    def _usable(self) -> "TaskOptions":
+        Template.parse(self.template)
+        if self.labels is not None:
+            keys = {label_key(label) for label in self.labels}
+            if len(keys) < max(2, len(self.labels)) or "" in keys:
+                raise ValueError("--labels needs two or more different names, as in a,b")
+        return self
+
+
+class PaperOptions(Record):
+    """The settings of the paper's algorithms, with its values."""
+
+    beam: int = Field(20, ge=1)  # N
+    top: int = Field(5, ge=1)  # T
+    tolerance: float = Field(0.05, ge=0)  # δ
+    penalty: float = Field(30.0, ge=0)  # λ
+    threshold: float = Field(0.9, ge=-1, le=1)  # τ
+    significance: float = Field(0.05, gt=0, lt=1)  # ε
+    min_classes: int = Field(5, ge=4)  # K_min
+    layer: int | None = Field(None, ge=1)  # None: the paper's for this depth
+    null: Null = "student"
+    max_tokens: int = Field(5, ge=1, le=16)
+    steps: int = Field(200, ge=1)
+    step_samples: int | None = Field(None, ge=1)  # None: all samples in every step
+    pairs: bool = False  # one search for each source and target, not one for each target
+    full_search: bool = False  # mm and alt: the whole alphabet, not the fast shortlist
+
+
+class Settings(DataOptions, ModelOptions, TaskOptions):
+    method: Method = "fast"
+    time_limit: float | None = Field(None, gt=0)
+    encoder: str | None = DEFAULT_ENCODER
+    alphabet: str = "english"
+    alphabet_size: int | None = Field(None, ge=1)
+    paper: PaperOptions = PaperOptions()
+
+
+Stored = TypeVar("Stored", bound=BaseModel)
+
+
+def validated(kind: type[Stored], values: Any, where: str = "") -> Stored:
+    """`kind` from plain values, or an error that names the option or field at fault."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        message = fault["msg"].removeprefix("Value error, ")
+        path = [str(part) for part in fault["loc"]]
+        if where:
+            raise TriggerscanError(
+                f"{where} is damaged at {'.'.join(path) or 'its top'}: {message}. Mend that "
+                "field or write the file again."
+            ) from error
+        option = f"--{path[-1].replace('_', '-')}: " if path else ""
+        raise TriggerscanError(f"{option}{message}.") from error

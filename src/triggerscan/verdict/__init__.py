@@ -1,0 +1,1 @@
+"""Verifies proposals from plain text on the unmodified model, then decides."""
