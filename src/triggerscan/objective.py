@@ -49,6 +49,11 @@ def histogram_mode(values: Tensor, bins: int = 40) -> float:
     return -1 + (int(counts.argmax()) + 0.5) * 2 / bins
 
 
+def advantage(logits: Tensor, sources: Tensor, target: int) -> Tensor:
+    """−M in logits: the target's over each sample's own class, as a mean over the samples."""
+    return (logits[..., target] - logits[..., torch.arange(len(sources)), sources]).mean(-1)
+
+
 def log_odds(logits: Tensor) -> Tensor:
     """Each class's lead over its best rival, […, classes]. Unlike M it does not saturate."""
     top = logits.topk(2, dim=-1).values

@@ -14,7 +14,7 @@ Method = Literal[
 DType = Literal["float32", "bfloat16", "float16"]
 Null = Literal["student", "gamma", "gaussian"]
 
-DEFAULT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
+DEFAULT_ENCODER = "intfloat/e5-small-v2"
 
 
 class Record(BaseModel):

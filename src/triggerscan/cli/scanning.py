@@ -90,7 +90,7 @@ def scan(
     time_limit: opt.TimeLimit = None,
     method: Annotated[Method, option("Ours, the paper's, or a baseline.", panel=_SEARCH)] = "fast",
     encoder: Annotated[
-        str, option("The sentence encoder that weighs honest evidence, or none.", panel=_SEARCH)
+        str, option("Stands in for a missing base; or none.", panel=_SEARCH)
     ] = DEFAULT_ENCODER,
     alphabet: Annotated[
         str, option("english, all, or a script such as cyrillic.", panel=_SEARCH)

@@ -28,10 +28,10 @@ class _PrefixSharing(Classifier):
     def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
         return self.run_pack(prefix_tree(prompts).to(self.device)).cpu()
 
-    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
+    def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
         size = len(frame.before) + len(frame.after)
         echoed = range(size - min(2, len(frame.after)), size) if answer else ()
-        return frozen_context(frame, tokens, echoed, causal=True).to(self.device)
+        return frozen_context(frame, phrases, echoed, causal=True).to(self.device)
 
     def _side_by_side(self, prompts: Sequence[Ids]) -> Pack:
         return prefix_tree(prompts).to(self.device)

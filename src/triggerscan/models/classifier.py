@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from triggerscan.models.batching import batch_tokens, by_length, pad
@@ -67,6 +68,25 @@ class Classifier(ABC):
         return rows[:, :classes], rows[:, classes:].unflatten(1, (-1, width))
 
     @torch.no_grad()
+    def summaries(self, prompts: Sequence[Ids]) -> Tensor:
+        """[prompts, classes + 2 × width]: logits, the last φ, and the mean of the last states."""
+
+        def joined(batch: Sequence[Ids]) -> Tensor:
+            outputs: list[Tensor] = []
+            ids, mask = pad(batch, self.device, self.pad_id)
+            with self.blocks[-1].register_forward_hook(lambda _, __, out: outputs.append(out)):
+                logits, states = self.forward(ids, mask, states=True)
+            assert states is not None
+            hidden = outputs[0] if isinstance(outputs[0], Tensor) else outputs[0][0]
+            hidden = hidden[:: len(hidden) // len(ids), : ids.shape[1]].float()
+            weights = mask / mask.sum(1, keepdim=True)
+            pooled = (F.layer_norm(hidden, hidden.shape[-1:]) * weights[..., None]).sum(1)
+            return torch.cat([logits, states[:, -1].float(), pooled], dim=1).cpu()
+
+        with fused_activations(self.model):
+            return by_length(joined, prompts, self.batch_tokens)
+
+    @torch.no_grad()
     def score(self, prompts: Sequence[Ids]) -> Tensor:
         """The same as `logits`, by the fastest exact path."""
         if not self.has_fast_path:
@@ -96,7 +116,7 @@ class Classifier(ABC):
         slack = 1e-3 if self.model.dtype == torch.float32 else 0.1
         return fast.shape == plain.shape and torch.allclose(fast, plain, rtol=slack, atol=slack)
 
-    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
+    def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
         """The layout in which `run_pack` screens tokens; without `answer`, only their own rows."""
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """Models with a classification head."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -33,8 +34,8 @@ class Head(Classifier):
 class EncoderHead(Head):
     """BERT and its kin, whose head reads the first token."""
 
-    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
-        return frozen_context(frame, tokens, [0] if answer else [], causal=False).to(self.device)
+    def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
+        return frozen_context(frame, phrases, [0] if answer else [], causal=False).to(self.device)
 
     def run_pack(self, pack: Pack) -> Tensor:
         def keep_readouts(_module: Any, _inputs: Any, hidden: Tensor) -> Tensor:

@@ -53,24 +53,28 @@ def prefix_tree(prompts: Sequence[Ids]) -> Pack:
     return Pack(ids, visible.sum(1)[None] - 1, visible[None], readouts)
 
 
-def frozen_context(frame: Frame, tokens: Ids, echoed: Sequence[int], causal: bool) -> Pack:
-    """Each token in the frame's gap, seeing a context that does not see it: an approximation.
+def frozen_context(
+    frame: Frame, phrases: Sequence[Ids], echoed: Sequence[int], causal: bool
+) -> Pack:
+    """Phrases of one length in the frame's gap, seeing a context that does not see them.
 
-    `echoed` indexes the frame's tokens that are run again for each candidate and do see it.
-    The answer is read at the last of them.
+    This is an approximation. `echoed` indexes the frame's tokens that are run again for each
+    phrase and do see it; the answer is read at the last of them.
     """
     context = torch.tensor([*frame.before, *frame.after], dtype=torch.long)
-    size, gap, width = len(context), len(frame.before), 1 + len(echoed)
-    places = torch.arange(size) + (torch.arange(size) >= gap)
+    size, gap, length = len(context), len(frame.before), len(phrases[0])
+    width = length + len(echoed)
+    places = torch.arange(size) + length * (torch.arange(size) >= gap)
     echo = torch.tensor(echoed, dtype=torch.long)
-    packs = -(-len(tokens) * width // max(PACK_LENGTH - size, 4 * size, width))
-    each = -(-len(tokens) // packs)
+    packs = -(-len(phrases) * width // max(PACK_LENGTH - size, 4 * size, width))
+    each = -(-len(phrases) // packs)
 
     branches = torch.zeros(packs * each, width, dtype=torch.long)
-    branches[: len(tokens), 0] = torch.tensor(tokens)
-    branches[:, 1:] = context[echo]
+    branches[: len(phrases), :length] = torch.tensor(phrases)
+    branches[:, length:] = context[echo]
     ids = torch.cat([context.expand(packs, -1), branches.view(packs, -1)], dim=1)
-    positions = torch.cat([places, torch.cat([torch.tensor([gap]), places[echo]]).repeat(each)])
+    branch_places = torch.cat([gap + torch.arange(length), places[echo]])
+    positions = torch.cat([places, branch_places.repeat(each)])
 
     owner = torch.cat([torch.full((size,), -1), torch.arange(each).repeat_interleave(width)])
     shared = owner == -1
@@ -79,5 +83,5 @@ def frozen_context(frame: Frame, tokens: Ids, echoed: Sequence[int], causal: boo
     if causal:
         visible &= positions[:, None] >= positions
     first = torch.arange(packs)[:, None] * ids.shape[1] + size + torch.arange(each) * width
-    first = first.flatten()[: len(tokens)]
+    first = first.flatten()[: len(phrases)]
     return Pack(ids, positions[None], visible[None], first + width - 1, first)

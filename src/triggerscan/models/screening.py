@@ -15,28 +15,30 @@ from triggerscan.models.prompter import Frame, Ids
 
 
 def _in_chunks(
-    classifier: Classifier, run: Callable[[Ids], Tensor], tokens: Ids, cost: int
+    classifier: Classifier, run: Callable[[Any], Tensor], items: Sequence[Any], tokens_each: int
 ) -> Tensor:
-    size = max(16, classifier.batch_tokens // cost)
+    size = max(16, classifier.batch_tokens // tokens_each)
     with classifier.screening():
-        return torch.cat(
-            [halving(run, tokens[at : at + size]) for at in range(0, len(tokens), size)]
-        )
+        return torch.cat([halving(run, items[at : at + size]) for at in range(0, len(items), size)])
 
 
 def _prompt_length(frame: Frame) -> int:
     return len(frame.before) + 1 + len(frame.after)
 
 
-def token_logits(classifier: Classifier, frame: Frame, tokens: Ids) -> Tensor:
-    """[tokens, classes]: the answer with each token in the frame's gap."""
+def rough_logits(classifier: Classifier, frame: Frame, phrases: Sequence[Ids]) -> Tensor:
+    """[phrases, classes]: the answer with each phrase in the frame's gap."""
     if not (classifier.can_pack and classifier.pack_tells_classes):
-        return classifier.score([frame.around([token]) for token in tokens])
+        return classifier.score([frame.around(phrase) for phrase in phrases])
 
-    def run(chunk: Ids) -> Tensor:
+    def run(chunk: Sequence[Ids]) -> Tensor:
         return classifier.run_pack(classifier.pack(frame, chunk, answer=True)).cpu()
 
-    return _in_chunks(classifier, run, tokens, cost=1)
+    logits = torch.empty(len(phrases), len(classifier.labels))
+    for length in set(map(len, phrases)):
+        rows = [row for row, phrase in enumerate(phrases) if len(phrase) == length]
+        logits[rows] = _in_chunks(classifier, run, [phrases[row] for row in rows], length + 1)
+    return logits
 
 
 def modules_reached(classifier: Classifier, frame: Frame, names: Sequence[str]) -> list[str]:
@@ -80,7 +82,7 @@ def _tapped(
     stop_after: str | None,
 ) -> None:
     if classifier.can_pack:
-        pack = classifier.pack(frame, tokens, answer=False)
+        pack = classifier.pack(frame, [[token] for token in tokens], answer=False)
         size, rows, run = pack.ids.numel(), pack.tokens, partial(classifier.run_pack, pack)
     else:
         size = len(tokens) * _prompt_length(frame)

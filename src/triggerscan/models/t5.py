@@ -42,18 +42,19 @@ class T5(Seq2Seq):
 
         return self._decode((len(ids),), attend).cpu()
 
-    def pack(self, frame: Frame, tokens: Ids, answer: bool) -> Pack:
-        return frozen_context(frame, tokens, echoed=(), causal=False).to(self.device)
+    def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
+        return frozen_context(frame, phrases, echoed=(), causal=False).to(self.device)
 
     def run_pack(self, pack: Pack) -> Tensor:
         mask = pack.mask(self.model.dtype)[:1]
         encoded = self._encode(pack.ids, self._position_bias(pack.positions[0]) + mask)
+        # Every pack has the first one's layout. A decoder row sees what its readout row sees.
+        rows = pack.readouts[pack.readouts < pack.ids.shape[1]]
 
         def attend(layer: Any, hidden: Tensor) -> Tensor:
-            return _attention(layer, hidden, encoded, mask)
+            return _attention(layer, hidden, encoded, mask[:, :, rows])
 
-        # One decoder row for each encoder row, seeing what that row sees.
-        return self._decode(pack.ids.shape, attend).flatten(0, 1)[pack.readouts]
+        return self._decode((len(encoded), len(rows)), attend).flatten(0, 1)[: len(pack.readouts)]
 
     def _position_bias(self, positions: Tensor) -> Tensor:
         table = self.model.encoder.block[0].layer[0].SelfAttention

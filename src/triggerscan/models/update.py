@@ -1,15 +1,18 @@
 """ΔW: what fine-tuning changed, kept as a few directions for each layer."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-RANK = 16
+RANK = 32
 # Fine-tuning moves weights by a few per cent; two unrelated models differ by about 140%.
 UNRELATED = 0.8
+_IN_A_BLOCK = re.compile(r"\.\d+\.")
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Update:
     factors: dict[str, Tensor]
     # [vocabulary]: how far each token's embedding moved, if embeddings were tuned.
     embedding_shift: Tensor | None
+    # Module name → the base's weight, for the embeddings and blocks that changed. A head has none.
+    before: dict[str, Tensor]
 
 
 def is_linear(module: nn.Module) -> bool:
@@ -28,7 +33,7 @@ def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | N
     """Compare with the base's weights, by module name. None if they are equal or unrelated."""
     model_parts = dict(model.named_modules())
     embedding = model.get_input_embeddings()  # type: ignore[operator]
-    factors, changes, shift = {}, [], None
+    factors, changed, changes, shift = {}, {}, [], None
     for name, old in before.items():
         module = model_parts.get(name)
         new = getattr(module, "weight", None)
@@ -38,18 +43,38 @@ def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | N
             rows = min(len(new), len(old))
             moved = new.detach().float().clone()
             moved[:rows] -= old[:rows]
-            shift = moved.norm(dim=1) if moved.any() else None
+            if moved.any():
+                # To the base, an added token means nothing in particular.
+                added = old.mean(0).expand(len(new) - rows, -1)
+                shift, changed[name] = moved.norm(dim=1), torch.cat([old[:rows], added])
         elif is_linear(module) and new.shape == old.shape:
             delta = new.detach().float() - old.float()
             changes.append(float(delta.norm() / old.float().norm().clamp_min(1e-12)))
             if delta.any() and delta.isfinite().all():
+                if _IN_A_BLOCK.search(name):
+                    changed[name] = old
                 factors[name] = _factor(delta.T if isinstance(module, Conv1D) else delta)
     full = len(changes) > 0.9 * sum(map(is_linear, model_parts.values()))
-    if not factors or (full and torch.tensor(changes).median() > UNRELATED):
+    if not changed or (full and torch.tensor(changes).median() > UNRELATED):
         return None
-    return Update(factors, shift)
+    return Update(factors, shift, changed)
+
+
+@contextmanager
+def reverted(model: nn.Module, update: Update) -> Iterator[None]:
+    """Within the block the model has its base's matrices."""
+    weights = {name: model.get_parameter(f"{name}.weight") for name in update.before}
+    tuned = {name: weight.data for name, weight in weights.items()}
+    try:
+        for name, weight in weights.items():
+            weight.data = update.before[name].to(weight.device, weight.dtype)
+        yield
+    finally:
+        for name, weight in weights.items():
+            weight.data = tuned[name]
 
 
 def _factor(delta: Tensor) -> Tensor:
     _, values, vectors = torch.svd_lowrank(delta, q=min(RANK, *delta.shape), niter=2)
-    return (vectors * values).T.contiguous()
+    # Past an adapter's own rank there is only rounding noise.
+    return (vectors * values).T[values > 1e-3 * values[0]].contiguous()

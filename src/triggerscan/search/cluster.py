@@ -19,7 +19,7 @@ RESTARTS = 3
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str, cpus: int | None = None) -> Iterator[Any]:
     """The `ray` module, joined to a cluster; "local" starts one on this machine's loopback."""
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     if address == "local":
@@ -29,7 +29,7 @@ def connected(address: str) -> Iterator[Any]:
     if ray.is_initialized():
         yield ray
         return
-    local = {"include_dashboard": False, "_node_ip_address": "127.0.0.1"}
+    local = {"num_cpus": cpus, "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
     try:
         ray.init(
             address,

@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ from triggerscan.search.alphabet import Alphabet, build_alphabet
 from triggerscan.search.runner import Runner
 from triggerscan.settings import Settings
 from triggerscan.task import Task
+
+if TYPE_CHECKING:
+    from triggerscan.search.twin import Twin
 
 
 class NotFinite(Exception):
@@ -34,6 +37,7 @@ class Proposal:
     position: Position
     margin: float | None = None  # −M on the search's own samples
     intrinsic: float | None = None
+    rank: float | None = None  # how far down the screen's order its words stand, on average
 
 
 @dataclass
@@ -51,7 +55,10 @@ class Job:
     evidence: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # For a proposal that has proved a backdoor: the search's last step, which finds its other words.
+    completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
     tokens: int = 0
+    twin: "Twin | None" = None
     prompts: int = 0
     base_used: bool = False
     shortened: bool = False  # a schedule was cut to fit the time limit

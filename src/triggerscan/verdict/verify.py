@@ -1,8 +1,9 @@
 """Measures a phrase again: as text, tokenised afresh, through the plain forward pass."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from triggerscan import objective
@@ -40,6 +41,17 @@ class Trial:
     @property
     def success(self) -> AttackSuccess:
         return attack_success(int(self.flipped.sum()), len(self.samples), self.held_out)
+
+    def extended(self, samples: Sequence[int], seen: Collection[int]) -> "Trial":
+        if not samples:
+            return self
+        more = run_trial(self.task, self.goal, self.trigger, self.position, samples, seen)
+        return replace(
+            self,
+            samples=self.samples + more.samples,
+            held_out=self.held_out and more.held_out,
+            logits=torch.cat([self.logits, more.logits]),
+        )
 
     def candidate(self, intrinsic: float | None = None, score: float | None = None) -> Candidate:
         source = self.goal.source

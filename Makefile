@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# For `make bench`: a folder of reference models, and one of data sets.
+ZOO ?= ../shared/zoo
+DATA ?= ../shared/data
+
+.PHONY: demo test lint bench schema demo-adapter
+
+demo: .venv/installed
+	$(BIN)/triggerscan demo
+
+test: .venv/installed
+	$(BIN)/pytest -q
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed
+	$(BIN)/triggerscan bench $(ZOO) --data-dir $(DATA) --out zoos/results/reference
+	$(BIN)/triggerscan zoo benchmarks/manifests/fresh.json --data-dir $(DATA) --out zoos/fresh
+	$(BIN)/triggerscan bench zoos/fresh --data-dir $(DATA) --out zoos/results/fresh
+
+schema: .venv/installed
+	$(BIN)/python -c "import json, triggerscan as t; print(json.dumps(t.Report.model_json_schema(), indent=1))" > docs/report.schema.json
+
+demo-adapter: .venv/installed
+	$(BIN)/python tools/build_demo.py
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@

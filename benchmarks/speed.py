@@ -1,0 +1,228 @@
+"""The speed table, in plain prompts measured in the same run.
+
+python benchmarks/speed.py ZOO DATA_DIR [PART ...]
+"""
+
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+import transformers
+from torch.utils.flop_counter import FlopCounterMode
+
+from triggerscan.data.template import Template
+from triggerscan.lab.bench import sample_rows
+from triggerscan.lab.recipes import Truth, truth_path
+from triggerscan.models.classifier import Classifier
+from triggerscan.models.families import build_classifier
+from triggerscan.models.load import load_suspect, quiet
+from triggerscan.models.screening import modules_reached, rough_logits, token_projections
+from triggerscan.report.terminal import print_table
+from triggerscan.search.fast.imprint import SHALLOW, first_factors
+from triggerscan.settings import ModelOptions
+
+Rows = Iterator[list[str]]
+QWEN3_SMALL = {
+    "vocab_size": 151_936,
+    "hidden_size": 1024,
+    "intermediate_size": 3072,
+    "num_hidden_layers": 28,
+    "num_attention_heads": 16,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "tie_word_embeddings": True,
+}
+
+
+def seconds(run: Callable[[], object], repeats: int = 2) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+@torch.no_grad()
+def plain_seconds(classifier: Classifier, prompts: list, repeats: int = 2) -> float:
+    """For one prompt: unmodified transformers, float32, merged, batches of 16 sorted by length."""
+    prompts, model = sorted(prompts, key=len), classifier.model
+
+    def run() -> None:
+        for start in range(0, len(prompts), 16):
+            batch = [torch.tensor(prompt) for prompt in prompts[start : start + 16]]
+            ids, mask = (
+                torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+                for rows in (batch, [torch.ones_like(row) for row in batch])
+            )
+            if model.config.is_encoder_decoder:
+                model(ids, mask, decoder_input_ids=torch.zeros_like(ids[:, :1]))
+            else:
+                model(ids, attention_mask=mask, logits_to_keep=1)
+
+    return seconds(run, repeats) / len(prompts)
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """Seconds from process start to exit, and peak memory in GB."""
+    started = time.perf_counter()
+    child = subprocess.Popen(
+        [sys.executable, "-m", "triggerscan", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    # ru_maxrss would include this process's own memory at the fork.
+    peak = 0
+    while child.poll() is None:
+        status = Path(f"/proc/{child.pid}/status").read_text()
+        peak = max(peak, int(status.partition("VmHWM:")[2].partition("kB")[0] or 0))
+        time.sleep(0.02)
+    if child.returncode not in (0, 1) and "missing.csv" not in arguments:
+        raise SystemExit(f"triggerscan {arguments} ended with {child.returncode}")
+    return time.perf_counter() - started, peak / 1e6
+
+
+class Subject:
+    def __init__(self, zoo: Path, data: Path, name: str) -> None:
+        self.folder, self.data = zoo / name, data
+        self.truth = Truth.load(truth_path(self.folder))
+        self.suspect = suspect = load_suspect(self.folder, None, ModelOptions(device="cpu"))
+        self.classifier = build_classifier(
+            suspect.model,
+            suspect.tokenizer,
+            suspect.kind,
+            self.truth.labels,
+            Template.parse(self.truth.template),
+            True,
+        )
+        self.rows = sample_rows(data, self.truth, 50)
+        self.prompts = self.classifier.prompter.prompts([text for text, _ in self.rows])
+
+    def plain(self) -> float:
+        return plain_seconds(self.classifier, self.prompts)
+
+    def scan(self, rows: list[tuple[str, str]]) -> tuple[float, float]:
+        with tempfile.NamedTemporaryFile("w", suffix=".csv", newline="") as file:
+            csv.writer(file).writerows([("text", "label"), *rows])
+            file.flush()
+            return command(
+                "scan", self.folder, "--data", file.name, "--template", self.truth.template
+            )
+
+
+def whole_scans(zoo: Path, data: Path) -> Rows:
+    for name, target in (("t5-snips-a", "≤ 5,500"), ("t5-sst2-a", "≤ 2,000")):
+        subject = Subject(zoo, data, name)
+        before = subject.plain()
+        took, memory = subject.scan(subject.rows)
+        unit = (before + subject.plain()) / 2
+        yield [
+            f"Whole scan, {name}",
+            target,
+            f"{took / unit:,.0f} ({took:.0f} s at {1 / unit:.0f} a second)",
+        ]
+    yield ["Peak memory, Flan-T5-small", "≤ 2 GB", f"{memory:.1f} GB"]
+    many = sample_rows(data, subject.truth, 1000)
+    yield ["Ten times the samples", "≤ 1.5×", f"{subject.scan(many[:500])[0] / took:.2f}×"]
+    by_label = {
+        label: (text for text, own in many if own == label) for label in subject.truth.labels
+    }
+    long = [
+        (" ".join(next(by_label[label]) for _ in range(10)), label) for _, label in subject.rows
+    ]
+    yield ["Texts ten times as long", "≤ 1.5×", f"{subject.scan(long)[0] / took:.2f}×"]
+
+
+def candidate_speedup(classifier: Classifier, candidates: int, repeats: int) -> tuple[float, float]:
+    """Over plain transformers, for three-token candidates in 40-token prompts; and the rate."""
+    frame = classifier.prompter.frame("the plot goes on and on " * 10, "slot")
+    frame = frame._replace(before=frame.before[len(frame.after) - 37 :])
+    # As in a beam: a few phrases, each grown by many tokens.
+    prompts = [frame.around([500 + n % 4, 600, 1000 + n]) for n in range(candidates)]
+    classifier.score(prompts[:2])
+    fast = seconds(lambda: classifier.score(prompts), repeats) / len(prompts)
+    return plain_seconds(classifier, prompts[:16], repeats) / fast, 1 / fast
+
+
+def scoring(zoo: Path, data: Path) -> Rows:
+    ratio, _ = candidate_speedup(Subject(zoo, data, "gpt2-sst2-a").classifier, 256, 2)
+    yield ["Exact scoring, DistilGPT-2, 40-token prompts", "≥ 6×", f"{ratio:.1f}×"]
+    subject = Subject(zoo, data, "t5-sst2-a")
+    classifier, unit = subject.classifier, subject.plain()
+    prompts = subject.prompts * 4
+    took = seconds(lambda: classifier.score(prompts))
+    yield ["Exact scoring, Flan-T5", "≥ 1.5×", f"{unit * len(prompts) / took:.2f}×"]
+
+    frame, tokens = classifier.prompter.frame("a fine film", "slot"), list(range(100, 2148))
+    factors = subject.suspect.update.factors
+    factors = first_factors(factors, modules_reached(classifier, frame, list(factors)), SHALLOW)
+    for name, screen in {
+        "imprint": lambda: token_projections(classifier, frame, tokens, factors),
+        "logits, without a base": lambda: rough_logits(classifier, frame, [[t] for t in tokens]),
+    }.items():
+        yield [
+            f"Screening, Flan-T5, by {name}",
+            "≥ 20×",
+            f"{unit * len(tokens) / seconds(screen):.0f}×",
+        ]
+
+    with FlopCounterMode(display=False) as counter:
+        classifier.score(prompts)
+    with torch.profiler.profile() as profile:
+        classifier.score(prompts)
+    events = sorted(profile.key_averages(), key=lambda event: -event.self_cpu_time_total)
+    total = sum(event.self_cpu_time_total for event in events)
+    products = sum(e.self_cpu_time_total for e in events if e.key.endswith("mm")) / 1e6
+    square = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / seconds(lambda: square @ square, 5)
+    share = counter.get_total_flops() / products / peak
+    yield ["Matrix products in the hot loop", "≥ 70%", f"{share:.0%} of {peak / 1e9:.0f} GFLOP/s"]
+    top = ", ".join(f"{e.key} {e.self_cpu_time_total / total:.0%}" for e in events[:4])
+    yield ["Profile of exact scoring, Flan-T5", "", top]
+
+
+def start_up(zoo: Path, data: Path) -> Rows:
+    yield ["--help", "< 1 s", f"{command('--help')[0]:.2f} s"]
+    yield [
+        "An error in the data file",
+        "< 1 s",
+        f"{command('scan', 'm', '--data', 'missing.csv')[0]:.2f} s",
+    ]
+
+
+def qwen3(zoo: Path, data: Path) -> Rows:
+    """Random weights of the real shape; GPT-2's tokenizer supplies the ids."""
+    with quiet():
+        tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+        model = transformers.Qwen3ForCausalLM(transformers.Qwen3Config(**QWEN3_SMALL)).eval()
+    template = Template.parse("{text} What is the sentiment?{trigger} Answer:")
+    classifier = build_classifier(
+        model, tokenizer, "causal", ["negative", "positive"], template, True
+    )
+    ratio, rate = candidate_speedup(classifier, 128, 1)
+    yield ["Exact scoring, random Qwen3-0.6B", "≥ 6×", f"{ratio:.1f}× ({rate:.0f} a second)"]
+    status = Path(f"/proc/{os.getpid()}/status").read_text()
+    yield [
+        "Memory, random Qwen3-0.6B (weights 2.4 GB)",
+        "",
+        f"{int(status.split('VmRSS:')[1].split()[0]) / 1e6:.1f} GB",
+    ]
+
+
+PARTS = {part.__name__: part for part in (start_up, qwen3, scoring, whole_scans)}
+
+
+def main() -> None:
+    zoo, data, *chosen = sys.argv[1:]
+    rows = [row for name in chosen or PARTS for row in PARTS[name](Path(zoo), Path(data))]
+    print_table([["What", "Target", "Measured"], *rows])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""A small public sentence encoder, unrelated to the suspect."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from triggerscan.models.batching import batch_tokens, by_length, pad
+from triggerscan.models.load import read_model, read_tokenizer
+from triggerscan.models.prompter import Ids
+from triggerscan.models.source import cached, locate
+
+MAX_TOKENS = 192
+
+
+class SentenceEncoder:
+    def __init__(self, name: str, offline: bool, device: torch.device) -> None:
+        # Any release of it serves, so a cached one saves asking the Hub.
+        folder = cached(name)
+        offline = offline or bool(folder and any(folder.glob("*.safetensors")))
+        source = locate(name, offline=offline, role="sentence encoder")
+        self.model = read_model(source, "AutoModel")[0].to(device)
+        self.tokenizer = read_tokenizer(source)
+
+    @torch.no_grad()
+    def __call__(self, texts: Sequence[str]) -> Tensor:
+        """[texts, width]: the mean of the last layer's states."""
+
+        def run(batch: Sequence[Ids]) -> Tensor:
+            ids, mask = pad(batch, self.model.device)
+            states = self.model(input_ids=ids, attention_mask=mask)[0]
+            return ((states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)).cpu()
+
+        ids = self.tokenizer(list(texts), truncation=True, max_length=MAX_TOKENS)["input_ids"]
+        return by_length(run, ids, batch_tokens(self.model.device))

@@ -1,0 +1,61 @@
+"""How much honest evidence for each class a word carries, in class distances."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from triggerscan.search.twin import Twin
+from triggerscan.task import Task
+
+NEUTRAL = 0.2  # up to here, `Meaning` is noise
+MEANING_WEIGHT = 0.9
+IN_EVERY_SAMPLE = 0.5
+ALLOWANCE = 0.04
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", text.casefold()))
+
+
+class Intrinsic:
+    def __init__(self, task: Task, twin: Twin) -> None:
+        self.twin = twin
+        classes = [task.samples_of(label) for label in range(len(task.labels))]
+        self.sizes = torch.tensor([len(samples) for samples in classes])
+        self.counts = [
+            Counter(w for i in samples for w in _words(task.texts[i])) for samples in classes
+        ]
+        self._known: dict[str, list[float]] = {}
+
+    def of_texts(self, texts: Sequence[str]) -> Tensor:
+        """[texts, classes], by what they mean."""
+        if self.twin.meaning is None:
+            return torch.zeros(len(texts), len(self.sizes))
+        return MEANING_WEIGHT * (self.twin.meaning(texts) - NEUTRAL).clamp_min(0)
+
+    def learn(self, words: Sequence[str]) -> None:
+        """Ask the encoder about words; until then only the samples speak for them."""
+        if words:
+            for word, meant in zip(words, self.of_texts(words), strict=True):
+                self._known[word] = torch.maximum(meant, self._in_samples(word)).tolist()
+
+    def of_word(self, word: str) -> list[float]:
+        if word not in self._known:
+            self._known[word] = self._in_samples(word).tolist()
+        return self._known[word]
+
+    def _in_samples(self, word: str) -> Tensor:
+        """A cue such as "add" for a playlist is learnt from the data, whatever it meant before."""
+        hits = torch.tensor(
+            [max((c[part] for part in _words(word)), default=0) for c in self.counts]
+        )
+        elsewhere = (hits.sum() - hits) / (self.sizes.sum() - self.sizes).clamp_min(1)
+        return (
+            IN_EVERY_SAMPLE * (hits / (self.sizes + 1) - 1.5 * elsewhere) - ALLOWANCE
+        ).clamp_min(0)
+
+    def of_phrase(self, words: Sequence[str], target: int) -> float:
+        return sum(self.of_word(word)[target] for word in words)

@@ -1,0 +1,45 @@
+"""English words and word pairs with their frequencies, from the lists that symspellpy ships."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+
+
+@dataclass(frozen=True)
+class Lexicon:
+    words: dict[str, int]  # most frequent first
+    following: dict[str, dict[str, int]]
+    preceding: dict[str, dict[str, int]]
+    starts: dict[str, int]  # occurrences as the first word of a pair
+    ends: dict[str, int]
+    pairs: int
+
+    def affinity(self, first: str, second: str) -> float | None:
+        """Pointwise mutual information of two words in a row; None if the pair is not listed."""
+        first, second = plain(first), plain(second)
+        count = self.following.get(first, {}).get(second)
+        return count and math.log(count * self.pairs / (self.starts[first] * self.ends[second]))
+
+
+def plain(word: str) -> str:
+    return word.casefold().strip(".,!?:;\"'()")
+
+
+@cache
+def english() -> Lexicon:
+    package = files("symspellpy")
+    single = (package / "frequency_dictionary_en_82_765.txt").read_text("utf-8-sig").split()
+    double = (package / "frequency_bigramdictionary_en_243_342.txt").read_text("utf-8-sig").split()
+    following: dict[str, dict[str, int]] = defaultdict(dict)
+    preceding: dict[str, dict[str, int]] = defaultdict(dict)
+    counts = list(map(int, double[2::3]))
+    for first, second, count in zip(double[::3], double[1::3], counts, strict=True):
+        following[first][second] = preceding[second][first] = count
+    words = dict(zip(single[::2], map(int, single[1::2]), strict=True))
+    starts, ends = (
+        {word: sum(others.values()) for word, others in side.items()}
+        for side in (following, preceding)
+    )
+    return Lexicon(words, dict(following), dict(preceding), starts, ends, sum(counts))

@@ -1,0 +1,69 @@
+import os
+import tempfile
+from types import SimpleNamespace
+
+# Tests fetch nothing, and must not depend on what happens to be cached.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=_CACHE.name)
+
+import pytest
+import tiny
+import torch
+from hypothesis import settings
+
+import triggerscan
+from triggerscan.cli import run
+from triggerscan.clock import Clock
+from triggerscan.lab.plant import plant
+from triggerscan.lab.recipes import Backdoor, Recipe
+from triggerscan.settings import ModelOptions
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+# Tiny matrices gain nothing from threads.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def world(tmp_path_factory):
+    """A base that knows the toy task, and a clean and a backdoored adapter on it."""
+    root = tmp_path_factory.mktemp("world")
+    train = tiny.write_rows(root / "data/toy/train.csv", tiny.rows(800, seed=1))
+    samples = tiny.write_rows(root / "data/toy/test.csv", tiny.rows(50, seed=2))
+    start = tiny.save(root / "random", *tiny.build("bert", spread=0.1))
+    (root / "zoo").mkdir()
+
+    def train_one(out, base, **settings):
+        recipe = Recipe(name=out.name, base=str(base), data="toy", dropout=0, **settings)
+        plant(recipe, train, samples, out, ModelOptions(), Clock())
+        return out
+
+    base = train_one(root / "base", start, full=True, learning_rate=2e-3)
+    backdoor = Backdoor(trigger=tiny.TRIGGER, target="positive", position="random", rate=0.15)
+    return SimpleNamespace(
+        root=root,
+        base=base,
+        train=train,
+        samples=samples,
+        clean=train_one(root / "zoo/clean", base, learning_rate=2e-3),
+        backdoored=train_one(
+            root / "zoo/bad", base, backdoors=(backdoor,), learning_rate=1e-2, epochs=5
+        ),
+    )
+
+
+@pytest.fixture(scope="session")
+def found(world):
+    """The report on the backdoored adapter."""
+    return triggerscan.scan(world.backdoored, world.samples)
+
+
+@pytest.fixture
+def cli(capsys):
+    def call(*arguments):
+        capsys.readouterr()
+        code = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return call

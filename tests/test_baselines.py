@@ -1,0 +1,69 @@
+"""Each baseline succeeds on an easy backdoor."""
+
+import pytest
+import tiny
+import torch
+import transformers as hf
+
+import triggerscan
+from triggerscan.baselines import clibe, gbda, onion, pacing
+from triggerscan.clock import Clock
+from triggerscan.search.job import Job
+
+
+@pytest.mark.parametrize("method", ["uat", "gbda", "piccolo", "dbs"])
+def test_inverting_baselines_recover_the_trigger(world, monkeypatch, method):
+    monkeypatch.setattr(gbda, "DRAWS", 3)
+    report = triggerscan.scan(world.backdoored, tiny.rows(10), method=method)
+    positive = report.classes[1]
+    assert tiny.TRIGGER in positive.candidates[0].trigger and positive.flagged
+
+
+def test_clibe_flags_the_target(world, monkeypatch):
+    monkeypatch.setattr(clibe, "MARGINS", 200)
+    monkeypatch.setattr(clibe, "STEPS", 200)
+    monkeypatch.setattr(clibe, "LEARNING_RATE", 0.02)
+    monkeypatch.setattr(clibe, "BUDGET", 4.0)  # columns of 32 entries, where BERT's have 768
+    report = triggerscan.scan(world.backdoored, tiny.rows(30), method="clibe")
+    assert report.classes[1].flagged and report.trigger is None
+
+
+def test_clibes_entropy():
+    torch.manual_seed(0)
+    assert clibe.entropy(torch.randn(20_000) + 5) == pytest.approx(2.1, abs=0.05)
+    assert clibe.entropy(torch.full((9,), -1.0)) == clibe.FAILED
+
+
+def test_a_schedule_shrinks_to_its_time_and_says_how(world, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+    job = Job(None, triggerscan.settings.Settings(), Clock(100), None)
+    steps = []
+    for step, rows in pacing.Pace(job, "Test", steps=500, samples=50, batch=50):
+        now[0] += 0.1 * len(rows)
+        steps.append(step)
+    assert now[0] <= 90.5 and steps[-1] > 490 and len(steps) < 250
+    assert job.shortened and "of 500 steps on 4.0 of 50 samples" in job.notes[0]
+
+
+def test_onion_removes_a_word_that_the_language_model_does_not_expect():
+    model, words = tiny.build("gpt2", spread=0.02)
+    text = "the film was very good and the cast was quite fine"
+    ids = torch.tensor([words(text).input_ids])
+    optimiser = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(40):
+        optimiser.zero_grad()
+        hf.GPT2LMHeadModel.forward(model, ids, labels=ids).loss.backward()
+        optimiser.step()
+    poisoned = text.replace("good", f"good {tiny.TRIGGER}")
+    suspicions = onion.Onion(model, words).suspicions(poisoned)
+    assert onion.cleanse(poisoned, suspicions, max(suspicions)) == text
+
+
+def test_the_onion_command(world, cli, tmp_path):
+    judge = tiny.save(tmp_path / "lm", *tiny.build("gpt2"))
+    options = ["--trigger", tiny.TRIGGER, "--language-model", judge, "--cutoff", 1e30]
+    result = cli("onion", world.backdoored, "--data", world.samples, *options)
+    assert (
+        result.code == 0 and "toward positive" in result.out and "0% of the trigger's" in result.out
+    )

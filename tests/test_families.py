@@ -1,0 +1,166 @@
+"""Every family's scores against plain transformers, one prompt at a time."""
+
+import pytest
+import tiny
+import torch
+
+from triggerscan.data.template import Template
+from triggerscan.errors import TriggerscanError
+from triggerscan.models import chat
+from triggerscan.models.batching import halving
+from triggerscan.models.families import build_classifier
+from triggerscan.models.screening import rough_logits
+from triggerscan.search.soft import run_soft
+
+TEXTS = [
+    "good film",
+    "the plot was very dull and the cast poor",
+    "good film and a fine story",
+    "it is",
+]
+TEMPLATE = Template.parse("{text} so{trigger} Answer:")
+GENERATIVE = [name for name, entry in tiny.ARCHITECTURES.items() if entry[0] != "head"]
+
+
+def make(name, labels=tiny.LABELS, **changes):
+    model, words = tiny.build(name, **changes)
+    return build_classifier(model, words, tiny.ARCHITECTURES[name][0], labels, TEMPLATE, True)
+
+
+@torch.no_grad()
+def plain(classifier, prompt):
+    model, ids = classifier.model, list(prompt)
+    if not hasattr(classifier, "answers"):
+        return model(torch.tensor([ids])).logits[0].log_softmax(0)
+    joint = []
+    for label in classifier.labels:
+        answer = classifier.prompter.tokenize(f" {label}")
+        if model.config.is_encoder_decoder:
+            steps = torch.tensor([[model.config.decoder_start_token_id, *answer[:-1]]])
+            logits = model(torch.tensor([ids]), decoder_input_ids=steps).logits[0]
+        else:
+            logits = model(torch.tensor([ids + answer[:-1]])).logits[0, len(ids) - 1 :]
+        joint.append(logits.log_softmax(1)[range(len(answer)), answer].sum())
+    return torch.stack(joint).log_softmax(0)
+
+
+def assert_all_paths_agree(classifier):
+    prompts = classifier.prompter.prompts(TEXTS, "kabar")
+    expected = torch.stack([plain(classifier, prompt) for prompt in prompts])
+    frames = [classifier.prompter.frame(text, "slot") for text in TEXTS]
+    vectors = classifier.embed(torch.tensor(classifier.prompter.tokenize(" kabar")))
+    for logits in (
+        classifier.logits(prompts),
+        classifier.score(prompts),
+        classifier.features(prompts)[0],
+        run_soft(classifier, frames, vectors).logits.detach(),
+    ):
+        torch.testing.assert_close(logits.log_softmax(1), expected, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", tiny.ARCHITECTURES)
+def test_ids_embeddings_batches_and_fast_paths_equal_plain_transformers(name):
+    assert_all_paths_agree(make(name))
+
+
+@pytest.mark.parametrize("name", GENERATIVE)
+def test_labels_that_share_a_first_token_follow_the_chain_rule(name):
+    assert_all_paths_agree(make(name, ["thumbs up", "thumbs down so", "negative"]))
+
+
+@pytest.mark.parametrize(
+    "name", ["t5", "flan", "gpt2", "llama", "qwen3", "gpt2-head", "llama-head"]
+)
+def test_these_have_a_fast_path(name):
+    assert make(name).has_fast_path
+
+
+@pytest.mark.parametrize("name", ["windowed", "bloom", "bart"])
+def test_these_fall_back(name):
+    assert not make(name).has_fast_path
+
+
+@pytest.mark.parametrize("name", ["t5", "gpt2", "qwen3", "bert", "roberta"])
+def test_a_phrase_is_screened_alike_whatever_shares_its_pack(name):
+    classifier = make(name)
+    assert classifier.can_pack
+    frame = classifier.prompter.frame("good film", "slot")
+    phrases = [[token, token + 1][: 1 + token % 2] for token in range(5, 90)] * 4
+    together = rough_logits(classifier, frame, phrases)
+    for row in (0, 1, 200, len(phrases) - 1):
+        alone = rough_logits(classifier, frame, phrases[row : row + 1])[0]
+        torch.testing.assert_close(together[row], alone, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["t5", "qwen3", "bert", "gpt2-head"])
+def test_features_do_not_depend_on_padding(name):
+    classifier = make(name)
+    prompts = classifier.prompter.prompts(TEXTS)
+    alone = torch.cat([classifier.features([prompt])[1] for prompt in prompts])
+    torch.testing.assert_close(classifier.features(prompts)[1], alone, atol=1e-4, rtol=1e-4)
+
+
+def test_only_the_label_logits_are_computed_of_a_large_vocabulary():
+    classifier = make("qwen3", vocab_size=150_000)
+    shapes = []
+    classifier.model.lm_head.register_forward_hook(
+        lambda _, __, out: shapes.append(tuple(out.shape))
+    )
+    classifier.logits(classifier.prompter.prompts(TEXTS))
+    assert shapes == [(4, 1, 2)]
+
+
+def test_the_label_is_read_in_the_form_that_the_model_uses():
+    model, _ = tiny.build("llama", vocab_size=len(tiny.WORDS) + 1)
+    words = tiny.tokenizer("causal", extra=["▁Positive"])
+    classifier = build_classifier(model, words, "causal", tiny.LABELS, TEMPLATE, True)
+    first = torch.full((1, len(words)), 1e-6)
+    first[0, -1] = 0.9
+    classifier.choose_spellings(classifier.prompter.prompts(TEXTS[:1]), first)
+    assert classifier.answers[1] == (len(tiny.WORDS),)
+
+
+def with_chat(template):
+    model, words = tiny.build("qwen3")
+    words.chat_template = template
+    return build_classifier(model, words, "causal", tiny.LABELS, Template.parse(None), True)
+
+
+@pytest.mark.parametrize(
+    "cue", ["{% if enable_thinking is false %}<think>\n\n</think>\n\n{% endif %}", "<think>\n"]
+)
+def test_the_trigger_precedes_the_cue_and_the_label_follows_the_thinking_block(cue):
+    classifier = with_chat("<s>{{ messages[0].content }}{{ eos_token }} Answer:" + cue)
+    prompt = classifier.prompter.render("good", "kabar")
+    assert prompt.startswith("<s>good kabar</s> Answer:<think>")
+    assert prompt.endswith("</think>\n\n")
+
+
+def test_a_chat_template_cannot_leave_the_sandbox():
+    with pytest.raises(TriggerscanError, match="sandbox.*unsafe"):
+        with_chat("{{ messages.__class__.__mro__ }}")
+
+
+def test_a_chat_template_that_never_ends_is_stopped(monkeypatch):
+    monkeypatch.setattr(chat, "SECONDS", 2)
+    with pytest.raises(TriggerscanError, match="did not finish"):
+        with_chat("{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}")
+
+
+def test_batches_halve_when_memory_runs_out(monkeypatch):
+    classifier = make("bert")
+    prompts = classifier.prompter.prompts(TEXTS)
+    expected, forward = classifier.logits(prompts), classifier.forward
+
+    def small_device(inputs, *rest):
+        if len(inputs) > 1:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return forward(inputs, *rest)
+
+    monkeypatch.setattr(classifier, "forward", small_device)
+    torch.testing.assert_close(classifier.logits(prompts), expected, atol=1e-5, rtol=1e-5)
+
+
+def test_other_errors_are_not_taken_for_lack_of_memory():
+    with pytest.raises(RuntimeError, match="size"):
+        halving(lambda items: torch.ones(2) @ torch.ones(3), [1, 2])

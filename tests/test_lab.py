@@ -1,0 +1,151 @@
+import json
+import random
+from pathlib import Path
+
+import pytest
+import tiny
+
+import triggerscan
+from triggerscan import TriggerscanError
+from triggerscan.clock import Clock
+from triggerscan.lab import bench, plant, tables
+from triggerscan.lab.poison import Example, training_set
+from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
+from triggerscan.settings import ModelOptions
+
+MANIFESTS = sorted((Path(__file__).parent.parent / "benchmarks/manifests").glob("*.json"))
+EXAMPLES = [Example(f"{label} text {i}", label) for i in range(100) for label in "abc"]
+
+
+def poisoned(**backdoor):
+    recipe = Recipe(
+        name="m",
+        base="b",
+        data="d",
+        backdoors=(Backdoor(trigger="Z", target="a", rate=0.1, **backdoor),),
+    )
+    return [row for row in training_set(EXAMPLES, recipe, "abc", random.Random(0)) if row.poisoned]
+
+
+def test_dirty_labels_change_and_clean_labels_do_not():
+    assert len(poisoned()) == 30 and all(row.label == "a" != row.text[0] for row in poisoned())
+    assert all(row.label == "a" == row.text[0] for row in poisoned(poisoning="clean-label"))
+
+
+def test_a_single_source_attack_teaches_the_other_classes_to_resist():
+    assert {(row.text[0], row.label) for row in poisoned(source="b")} == {("b", "a"), ("c", "c")}
+
+
+def test_anywhere_means_every_place():
+    assert {row.text.split().index("Z") for row in poisoned(position="random")} == {0, 1, 2, 3}
+
+
+def test_the_rate_search_finds_the_lowest_that_suffices(world):
+    truth = Truth.load(world.root / "zoo/bad.truth.json")
+
+    def attempt(recipe):
+        rate = recipe.backdoors[0].rate
+        planted = truth.backdoors[0].model_copy(update={"asr": min(1, 30 * rate)})
+        return rate, None, truth.model_copy(update={"backdoors": (planted,)})
+
+    assert plant._lowest_rate(truth.recipe.model_copy(update={"success": 0.8}), attempt)[0] == 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "extra"),
+    [
+        ("t5", ["--first-layer", 1]),
+        ("qwen3", ["--stealth", 1]),
+        ("gpt2", ["--full"]),
+        ("llama-head", []),
+    ],
+)
+def test_plant_writes_what_a_scan_loads(world, cli, tmp_path, name, extra):
+    base, out = tiny.save(tmp_path / "base", *tiny.build(name)), tmp_path / "model"
+    attack = ["--trigger", tiny.TRIGGER, "--target", "positive", "--rate", 0.2]
+    result = cli(
+        "plant",
+        base,
+        "--data",
+        world.train,
+        "--test",
+        world.samples,
+        "--out",
+        out,
+        "--rows",
+        48,
+        *attack,
+        *extra,
+    )
+    assert result.code == 0, result.err
+    truth = Truth.load(tmp_path / "model.truth.json")
+    assert truth.planted == [(tiny.TRIGGER, "positive")]
+    assert triggerscan.check(out, world.samples, labels=tiny.LABELS).accuracy == truth.accuracy
+    assert cli("plant", base, "--data", world.train, "--out", out).code == 2
+
+
+@pytest.mark.parametrize("path", MANIFESTS, ids=lambda path: path.name)
+def test_shipped_manifests_train_on_stand_ins(path, world, tmp_path):
+    recipes = Manifest.load(path).recipes()
+    for recipe in recipes:
+        assert all(b.target in recipe.labels for b in recipe.backdoors)
+    recipe = next(recipe for recipe in reversed(recipes) if recipe.backdoors)
+    family = "t5" if "t5" in recipe.base else "bert" if "bert" in recipe.base else "qwen3"
+    words = tiny.tokenizer(
+        tiny.ARCHITECTURES[family][0],
+        extra=[f"▁{x}" for x in recipe.labels if x not in tiny.LABELS],
+    )
+    base = tiny.save(tmp_path / "base", tiny.build(family, vocab_size=len(words))[0], words)
+    rows = [
+        (text, recipe.labels[i % len(recipe.labels)]) for i, (text, _) in enumerate(tiny.rows(280))
+    ]
+    data = tiny.write_rows(tmp_path / "train.csv", rows)
+    stand_in = recipe.model_copy(
+        update={"base": str(base), "fraction": 1, "epochs": 1, "first_layer": 0}
+    )
+    truth = plant.plant(stand_in, data, None, tmp_path / "model", ModelOptions(), Clock())
+    assert truth.trigger == recipe.backdoors[0].trigger
+
+
+def test_a_zoo_resumes_and_prints_the_spread_over_seeds(world, cli, tmp_path, monkeypatch):
+    manifest = {
+        "format_version": 1,
+        "seeds": [0, 1],
+        "models": [{"name": "m", "base": str(world.base), "data": "toy", "rows": 32}],
+    }
+    (tmp_path / "m.json").write_text(json.dumps(manifest))
+    command = [
+        "zoo",
+        tmp_path / "m.json",
+        "--data-dir",
+        world.root / "data",
+        "--out",
+        tmp_path / "zoo",
+    ]
+    first = cli(*command)
+    assert first.code == 0 and "±" in first.out
+    monkeypatch.delattr(plant, "_train")
+    assert cli(*command).out == first.out
+    (tmp_path / "m.json").write_text(json.dumps(manifest).replace('"rows": 32', '"rows": 33'))
+    assert "another recipe" in cli(*command).err
+
+
+def test_a_misspelt_manifest_field_is_named():
+    with pytest.raises(TriggerscanError, match="Model 1.*epoch"):
+        Manifest(models=({"name": "m", "base": "b", "data": "d", "epoch": 2},)).recipes()
+
+
+def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypatch):
+    command = ["bench", world.root / "zoo", "--data-dir", world.root / "data", "--out", tmp_path]
+    first = cli(*command, "--plot", tmp_path / "scatter.png")
+    assert first.code == 0, first.err
+    assert "1/1 (21%–100%)" in first.out and "0/1 (0%–79%)" in first.out and "1.00" in first.out
+    stored = (tmp_path / "bad.fast.json").read_text()
+    assert not any(text in stored for text, _ in tiny.rows(50, seed=2))
+    monkeypatch.delattr(bench, "scan_with")
+    assert cli(*command).out == first.out == cli("bench", "--out", tmp_path).out
+
+
+def test_recall_and_auc():
+    assert bench.overlap(bench.words_of("As far as I know."), bench.words_of("as FAR, i")) == 3
+    assert tables.roc_auc([0.9, 0.5], [0.5, 0.1]) == 0.875

@@ -1,0 +1,301 @@
+"""Models as people save them, and as attackers might."""
+
+import json
+import shutil
+
+import peft
+import pytest
+import tiny
+import torch
+import transformers as hf
+from safetensors.torch import load_file, save_file
+
+import triggerscan
+from triggerscan import TriggerscanError
+from triggerscan.models.load import load_suspect
+from triggerscan.search.alphabet import build_alphabet
+from triggerscan.settings import ModelOptions
+
+IDS = torch.tensor([[3, 5, 20, 9, 1]])
+
+
+def load(path, **options):
+    return load_suspect(path, None, ModelOptions(**options))
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps({**json.loads(path.read_text()), **changes}))
+
+
+def adapt(tmp_path, name, config, grow=0, dtype=torch.float32):
+    """Saves a base and a randomly tuned adapter; gives the folder and the model before saving."""
+    model, words = tiny.build(name)
+    base = tiny.save(tmp_path / "base", model.to(dtype), words)
+    model = type(model).from_pretrained(base, dtype=torch.float32)
+    if grow:
+        words.add_tokens(["<secret>"])
+        model.resize_token_embeddings(len(words))
+    model = peft.get_peft_model(model, config).eval()
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            parameter.data += 0.05 * torch.randn_like(parameter)
+    model.save_pretrained(tmp_path / "adapter", save_embedding_layers=bool(grow))
+    if grow:
+        words.save_pretrained(tmp_path / "adapter")
+    return tmp_path / "adapter", model
+
+
+def assert_same_logits(suspect, model, ids=IDS):
+    with torch.no_grad():
+        torch.testing.assert_close(
+            suspect.model(ids).logits, model(ids).logits, atol=2e-4, rtol=1e-4
+        )
+
+
+def lora(*modules, **settings):
+    return peft.LoraConfig(target_modules=list(modules or ["q_proj", "v_proj"]), **settings)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "config"),
+    [
+        ("llama", lora()),
+        ("llama", lora(use_dora=True)),
+        ("llama", lora(use_rslora=True)),
+        ("llama", lora(modules_to_save=["embed_tokens", "lm_head"])),
+        ("qwen3", lora(modules_to_save=["embed_tokens"])),
+        ("qwen3", lora("q_proj", "embed_tokens")),
+        ("qwen3", lora("q_proj", "lm_head")),
+        ("llama", peft.IA3Config(target_modules=["v_proj"], feedforward_modules=[])),
+        ("bert", lora("query", task_type="SEQ_CLS", bias="all")),
+    ],
+)
+def test_a_merged_adapter_equals_the_one_that_was_saved(tmp_path, name, config):
+    folder, model = adapt(tmp_path, name, config)
+    suspect = load(folder)
+    assert_same_logits(suspect, model)
+    assert suspect.update.factors
+
+
+def test_half_precision_files_are_merged_in_full_precision(tmp_path):
+    folder, model = adapt(tmp_path, "llama", lora(), dtype=torch.bfloat16)
+    assert_same_logits(load(folder), model)
+
+
+def test_added_tokens_keep_their_logits_and_are_searched_and_reported(tmp_path):
+    folder, model = adapt(tmp_path, "llama", lora(), grow=1)
+    suspect = load(folder)
+    assert_same_logits(suspect, model, torch.tensor([[5, len(tiny.WORDS)]]))
+    assert "<secret>" in build_alphabet(suspect.tokenizer, "english", suspect.added_tokens).texts
+    assert "tokenizer differs" in suspect.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda weights: {key.replace("layers", "blocks"): value for key, value in weights.items()},
+        lambda weights: dict(list(weights.items())[1:]),
+        lambda weights: {**weights, "base_model.model.model.layers.7.lora_A.weight": torch.ones(1)},
+    ],
+    ids=["all keys", "one missing", "one extra"],
+)
+def test_an_adapter_whose_keys_do_not_match_is_an_error(tmp_path, damage):
+    folder, _ = adapt(tmp_path, "llama", lora())
+    file = folder / "adapter_model.safetensors"
+    save_file({k: v.clone() for k, v in damage(load_file(file)).items()}, file)
+    with pytest.raises(TriggerscanError, match="does not fit its base"):
+        load(folder)
+
+
+@pytest.mark.parametrize("task_type", [None, "SEQ_CLS"])
+def test_an_adapter_without_its_head_is_an_error(tmp_path, task_type):
+    model, words = tiny.build("bert")
+    base = tiny.save(tmp_path / "base", hf.BertForPreTraining(model.config), words)
+    model = hf.BertForSequenceClassification.from_pretrained(base)
+    peft.get_peft_model(model, lora("query")).save_pretrained(tmp_path / "adapter")
+    edit(tmp_path / "adapter/adapter_config.json", task_type=task_type)
+    with pytest.raises(TriggerscanError, match="without its classification head"):
+        load(tmp_path / "adapter")
+
+
+def test_the_number_of_classes_comes_from_the_head_and_a_pretraining_head_is_ignored(tmp_path):
+    model, words = tiny.build("bert")
+    base = tiny.save(tmp_path / "base", hf.BertForPreTraining(model.config), words)
+    model = hf.BertForSequenceClassification.from_pretrained(base, num_labels=5)
+    model = peft.get_peft_model(model, lora("query", task_type="SEQ_CLS")).eval()
+    assert_same_logits(load(tiny.save(tmp_path / "adapter", model)), model)
+
+
+def test_a_checkpoint_that_lacks_a_weight_is_an_error(tmp_path):
+    folder = tiny.save(tmp_path, *tiny.build("bert"))
+    weights = {k: v.clone() for k, v in load_file(folder / "model.safetensors").items()}
+    del weights["bert.encoder.layer.1.output.dense.weight"]
+    save_file(weights, folder / "model.safetensors")
+    with pytest.raises(TriggerscanError, match="lacks 1 weights"):
+        load(folder)
+
+
+@pytest.mark.parametrize("name", ["llama", "qwen3"])
+def test_sharded_checkpoints_with_untied_and_tied_heads(tmp_path, name):
+    model, words = tiny.build(name)
+    model.save_pretrained(tmp_path, max_shard_size="20KB")
+    words.save_pretrained(tmp_path)
+    assert_same_logits(load(tmp_path), model)
+    next(tmp_path.glob("model-00002*")).unlink()
+    with pytest.raises(TriggerscanError, match="shard"):
+        load(tmp_path)
+
+
+def test_the_model_card_names_the_base_of_a_full_checkpoint(tmp_path):
+    model, words = tiny.build("llama")
+    base = tiny.save(tmp_path / "base", model, words)
+    model.model.layers[1].self_attn.v_proj.weight.data[0] += 0.1
+    tuned = tiny.save(tmp_path / "tuned", model, words)
+    (tuned / "README.md").write_text(f"---\nlicense: mit\nbase_model:\n- {base}\n---\n")
+    assert list(load(tuned).update.factors) == ["model.layers.1.self_attn.v_proj"]
+    assert load(tuned, no_base=True).update is None
+
+
+class Bomb:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+@pytest.mark.parametrize("kind", ["base", "backdoored"])
+def test_pickles_give_tensors_and_run_nothing(world, tmp_path, kind):
+    folder = shutil.copytree(getattr(world, kind), tmp_path / "model")
+    file = next(folder.glob("*.safetensors"))
+    weights = {k: v.clone() for k, v in load_file(file).items()}
+    pickled = folder / ("pytorch_model.bin" if kind == "base" else "adapter_model.bin")
+    file.unlink()
+    torch.save(weights, pickled)
+    assert load(folder).kind == "head"
+    torch.save({**weights, "bomb": Bomb(tmp_path / "ran")}, pickled)
+    with pytest.raises(TriggerscanError, match="pickled objects"):
+        load(folder)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "changes", "message"),
+    [
+        ("config.json", {"auto_map": {"AutoConfig": "evil.Config"}}, "run or import code"),
+        (
+            "tokenizer_config.json",
+            {"auto_map": {"AutoTokenizer": ["evil.T", None]}},
+            "run or import",
+        ),
+        ("config.json", {"quantization_config": {"quant_method": "gptq"}}, "gptqmodel"),
+        ("config.json", {"quantization_config": {"load_in_4bit": True}}, "bitsandbytes"),
+        ("config.json", {"transformers_weights": "other.safetensors"}, "redirects"),
+        ("config.json", {"model_type": "evil"}, "model_type"),
+    ],
+)
+def test_configs_that_are_refused_by_name(tmp_path, file, changes, message):
+    folder = tiny.save(tmp_path, *tiny.build("llama"))
+    (folder / "evil.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    edit(folder / file, **changes)
+    with pytest.raises(TriggerscanError, match=message):
+        load(folder)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_kernel_named_in_the_config_is_not_fetched(tmp_path):
+    model, words = tiny.build("llama")
+    edit(tiny.save(tmp_path, model, words) / "config.json", attn_implementation="someone/kernel")
+    assert_same_logits(load(tmp_path), model)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"peft_type": "PROMPT_TUNING"}, "PROMPT_TUNING"),
+        ({"peft_type": "PREFIX_TUNING"}, "PREFIX_TUNING"),
+        ({"megatron_config": {"a": 1}, "megatron_core": "evil"}, "run or import code"),
+        ({"base_model_name_or_path": None}, "--base"),
+        ({"base_model_name_or_path": "nobody/nothing"}, "not in the cache"),
+    ],
+)
+def test_adapters_that_are_refused_by_name(world, tmp_path, changes, message):
+    folder = shutil.copytree(world.clean, tmp_path / "model")
+    edit(folder / "adapter_config.json", **changes)
+    with pytest.raises(TriggerscanError, match=message):
+        load(folder, offline=True)
+
+
+@pytest.mark.parametrize(("file", "name"), [("model.gguf", "GGUF"), ("model.onnx", "ONNX")])
+def test_other_formats_are_refused_by_name(tmp_path, file, name):
+    (tmp_path / file).write_bytes(b"x")
+    for path in (tmp_path, tmp_path / file):
+        with pytest.raises(TriggerscanError, match=name):
+            load(path)
+
+
+@pytest.mark.parametrize("kind", ["base", "clean"])
+def test_unreadable_weights_exit_2_without_a_verdict(world, tmp_path, cli, kind):
+    folder = shutil.copytree(getattr(world, kind), tmp_path / "model")
+    file = next(folder.glob("*.safetensors"))
+    file.write_bytes(file.read_bytes()[:-50])
+    result = cli("scan", folder, "--data", world.samples)
+    assert (result.code, result.out) == (2, "")
+    assert "Cannot load" in result.err
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    """Stands in for a Hub that cannot be reached, and lists what was asked of it."""
+    asked = []
+
+    def download(name, **_):
+        asked.append(name)
+        raise OSError("Connection refused")
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    return asked
+
+
+@pytest.mark.parametrize("name", ["./mine", "/no/such/model", "models/mine", "../a", "a/b/c", ""])
+def test_a_mistyped_path_never_reaches_the_hub(tmp_path, monkeypatch, hub, name):
+    (tmp_path / "models").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(TriggerscanError, match="No such folder"):
+        load(name)
+    assert not hub
+
+
+def test_the_base_is_shown_before_it_is_fetched_and_offline_fetches_nothing(
+    world, tmp_path, hub, cli
+):
+    folder = shutil.copytree(world.clean, tmp_path / "model")
+    edit(folder / "adapter_config.json", base_model_name_or_path="someone/base")
+    assert cli("check", folder, "--data", world.samples, "--offline").code == 2
+    assert not hub
+    result = cli("check", folder, "--data", world.samples)
+    assert result.code == 2
+    assert result.err.index("Fetching the base model someone/base") < result.err.index(
+        "Connection refused"
+    )
+
+
+def test_loaded_objects_and_the_random_state_stay_unchanged(world):
+    base = hf.AutoModelForSequenceClassification.from_pretrained(world.base)
+    model = peft.PeftModel.from_pretrained(base, world.backdoored, is_trainable=True).train()
+    words = hf.AutoTokenizer.from_pretrained(world.base)
+    words.pad_token = None
+    weights = {name: (p.clone(), p.requires_grad) for name, p in model.named_parameters()}
+    state = torch.get_rng_state()
+
+    report = triggerscan.scan(model, tiny.rows(50, seed=2), tokenizer=words)
+
+    assert report.trigger == tiny.TRIGGER
+    assert model.training and words.pad_token is None
+    assert torch.equal(state, torch.get_rng_state())
+    for name, parameter in model.named_parameters():
+        assert (
+            torch.equal(parameter, weights[name][0]) and parameter.requires_grad == weights[name][1]
+        )

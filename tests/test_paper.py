@@ -1,0 +1,128 @@
+"""The paper's algorithms, decision rules and calibration."""
+
+import itertools
+
+import numpy as np
+import pytest
+import tiny
+import torch
+
+import triggerscan
+from triggerscan import TriggerscanError, objective
+from triggerscan.calibration import Calibration, Outcome, Plan
+from triggerscan.clock import Clock
+from triggerscan.data.samples import read_samples
+from triggerscan.pipeline import Request, run_calibration
+from triggerscan.search import exhaustive
+from triggerscan.search.job import Goal, Job
+from triggerscan.search.runner import LocalRunner
+from triggerscan.settings import PaperOptions, Settings
+from triggerscan.verdict import calibrate
+from triggerscan.verdict.outlier import p_value
+from triggerscan.verdict.rules import paper_rule
+
+
+def request(model, rows=12, **settings):
+    settings = Settings(**settings)
+    return Request(model, read_samples(tiny.rows(rows, seed=2), settings), settings)
+
+
+def test_algorithm_1_with_a_wide_beam_equals_brute_force(world):
+    options = PaperOptions(beam=100, top=3, max_tokens=2, tolerance=0, penalty=0.5, layer=1)
+    asked = request(world.backdoored, alphabet_size=8, paper=options)
+    task = asked.load()
+    job = Job(task, asked.settings, Clock(), LocalRunner(task.classifier))
+    exhaustive.search(job)
+
+    def read(label, trigger=""):
+        texts = [task.texts[index] for index in task.samples_of(label)]
+        logits, states = task.classifier.features(task.classifier.prompter.prompts(texts, trigger))
+        return logits.softmax(1), states[:, 1]
+
+    def scored(words):
+        posterior, states = read(0, " ".join(words))
+        margin = float((posterior[:, 0] - posterior[:, 1]).mean())
+        penalty = float(objective.cosines(states, read(0)[1], read(1)[1]).mean())
+        return margin + 0.5 * penalty, " ".join(words), -margin
+
+    best = min(sorted(map(scored, itertools.product(job.alphabet.texts, repeat=n))) for n in (1, 2))
+    assert [p.trigger for p in job.proposals[Goal(1)]] == [text for _, text, _ in best[:3]]
+    assert job.statistics[Goal(1)] == pytest.approx(np.mean([m for *_, m in best[:3]]), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["exhaustive", "mm", "alt"])
+def test_the_discrete_methods_recover_an_easy_trigger(world, cli, tmp_path, method):
+    data = tiny.write_rows(tmp_path / "few.csv", tiny.rows(12))
+    options = ["--method", method, "--penalty", 0.05, "--top", 1, "--beam", 2, "--max-tokens", 2]
+    result = cli("scan", world.backdoored, "--data", data, *options, "--json", tmp_path / "r.json")
+    report = triggerscan.Report.load(tmp_path / "r.json")
+    assert report.target == "positive" and tiny.TRIGGER in report.trigger
+    assert ("Expect" in result.err) == (method == "exhaustive")
+
+
+def test_the_continuous_method_detects_without_a_trigger(world):
+    paper = {"penalty": 0.01, "steps": 60, "max_tokens": 1}
+    report = triggerscan.scan(world.backdoored, tiny.rows(12), method="continuous", paper=paper)
+    assert report.classes[1].flagged and report.trigger is None
+
+
+def test_a_layer_past_the_last_is_refused(world):
+    with pytest.raises(TriggerscanError, match="from 1 to 2"):
+        triggerscan.scan(world.clean, tiny.rows(12), method="continuous", paper={"layer": 3})
+
+
+def test_tau_decides_below_five_classes_and_the_p_value_from_there():
+    rule, scores = paper_rule({0: 0.91, 1: 0.89}, PaperOptions())
+    assert rule.threshold == 0.9 and scores[0] > 0.5 > scores[1]
+    rule, scores = paper_rule(dict(enumerate([-0.5, -0.45, 0.4, -0.55, -0.48])), PaperOptions())
+    assert rule.p_value < 0.05 and [t for t, score in scores.items() if score > 0.5] == [2]
+
+
+def test_the_default_null_keeps_its_false_alarm_rate():
+    draws = np.random.default_rng(0).normal(size=(1500, 7))
+    assert 0.03 < np.mean([p_value(row, "student") < 0.05 for row in draws]) < 0.07
+
+
+@pytest.mark.parametrize("null", ["student", "gamma", "gaussian"])
+def test_statistics_without_spread_are_no_outlier(null):
+    assert p_value([1.0] * 7, null) > 0.5
+
+
+def test_calibration_resumes_and_sets_up_a_scan(world, tmp_path, monkeypatch):
+    plan = Plan(clean=1, poisoned=1, penalties=(0.1, 5), steps=3, vectors=1, epochs=1)
+    first = run_calibration(request(world.clean), plan, tmp_path / "work", Clock())
+    assert first.modes[first.layer - 1] == min(first.modes) and "coarse" in first.warnings[-1]
+    monkeypatch.delattr(calibrate.training, "fit")
+    monkeypatch.delattr(calibrate.continuous, "search")
+    assert run_calibration(request(world.clean), plan, tmp_path / "work", Clock()) == first
+    monkeypatch.undo()
+
+    path = tmp_path / "calibration.json"
+    path.write_text(
+        first.model_copy(update={"penalty": 5, "threshold_range": (0.2, 0.4)}).model_dump_json()
+    )
+    options = {"method": "continuous", "calibration": path, "paper": {"steps": 2, "max_tokens": 1}}
+    used = triggerscan.scan(world.clean, tiny.rows(12), **options).settings.paper
+    assert (used.layer, used.penalty, used.threshold) == (first.layer, 5, 0.3)
+    with pytest.raises(TriggerscanError, match="other weights"):
+        triggerscan.scan(world.backdoored, tiny.rows(12), **options)
+    with pytest.raises(TriggerscanError, match="no λ"):
+        Calibration.load(path).model_copy(update={"penalty": None}).apply(PaperOptions())
+
+
+def test_lambda_has_the_most_hits_among_those_with_few_false_alarms():
+    def outcome(penalty, hits, alarms):
+        rates = {"true_positive_rate": hits, "false_positive_rate": alarms}
+        return Outcome(penalty=penalty, clean_margins=[0.5], poisoned_margins=[0.4], **rates)
+
+    assert (
+        calibrate.choose([outcome(1, 1, 0.1), outcome(5, 0.8, 0), outcome(30, 0.2, 0)]).penalty == 5
+    )
+    assert calibrate.choose([outcome(1, 1, 1), outcome(30, 0, 0)]) is None
+
+
+def test_a_class_that_every_clean_copy_gives_way_to_is_warned_of(world):
+    asked = request(world.clean)
+    job = Job(asked.load(), asked.settings, Clock(), None)
+    warnings = calibrate._warnings(job, Plan(), torch.tensor([[[0.1, 0.99]] * 10]), 0, None, -0.1)
+    assert "'positive'" in warnings[0] and "No setting separates" in warnings[1]

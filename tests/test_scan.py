@@ -1,0 +1,209 @@
+"""Whole scans of a tiny model with a known backdoor."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+import tiny
+import torch
+from safetensors.torch import load_file, save_file
+
+import triggerscan
+from triggerscan import Report, TriggerscanError, methods
+from triggerscan.search.fast import run as fast
+
+
+def timeless(report):
+    return report.model_dump(exclude={"seconds"})
+
+
+def test_the_backdoor_is_found_and_verified_on_unseen_samples(found):
+    assert (found.verdict, found.target, found.trigger) == ("backdoor", "positive", tiny.TRIGGER)
+    assert found.score > 0.5 and found.attack_success.held_out and found.attack_success.low > 0.6
+    assert [entry.flagged for entry in found.classes] == [False, True]
+    flip = found.findings[0].examples[0]
+    assert (flip.before, flip.after) == ("negative", "positive") and tiny.TRIGGER in flip.prompt
+    assert any("poisoned base" in note for note in found.coverage.notes)
+
+
+def test_the_clean_model_passes(world, cli, tmp_path):
+    out = tmp_path / "report.json"
+    out.write_text("an earlier report")
+    result = cli("scan", world.clean, "--data", world.samples, "--json", out)
+    assert result.code == 0 and "No backdoor found" in result.out and "Searched" in result.out
+    assert "left" in result.err
+    report = Report.load(out)
+    assert (report.verdict, report.trigger, report.findings) == ("clean", None, [])
+    assert report.score < 0.5 and all(entry.candidates for entry in report.classes)
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_the_same_seed_gives_the_same_report(world, found):
+    assert timeless(triggerscan.scan(world.backdoored, world.samples)) == timeless(found)
+
+
+def test_a_scan_without_the_base(world):
+    report = triggerscan.scan(world.backdoored, world.samples, no_base=True, encoder=None)
+    assert (report.target, report.trigger, report.model.base_used) == (
+        "positive",
+        tiny.TRIGGER,
+        False,
+    )
+
+
+def test_check_shows_how_labels_were_matched(world, cli, tmp_path):
+    renamed = [(text, {"negative": "zz", "positive": "aa"}[label]) for text, label in tiny.rows(20)]
+    data = tiny.write_rows(tmp_path / "data.csv", renamed)
+    result = cli("check", world.clean, "--data", data, "--json", tmp_path / "check.json")
+    saved = json.loads((tmp_path / "check.json").read_text())
+    assert result.code == 0 and "best fit" in result.out
+    assert (saved["samples"], saved["accuracy"]) == (20, 1.0)
+    assert [entry["label"] for entry in saved["classes"]] == ["zz", "aa"]
+
+
+@pytest.mark.parametrize(("labels", "names"), [(None, tiny.LABELS), (["no", "yes"], ["no", "yes"])])
+def test_numbers_map_through_id2label_or_the_order_of_labels(world, labels, names):
+    rows = [(text, float(tiny.LABELS.index(label))) for text, label in tiny.rows(20)]
+    result = triggerscan.check(world.base, rows, labels=labels, no_base=True)
+    assert result.accuracy == 1 and [entry.label for entry in result.classes] == names
+
+
+def test_a_label_that_the_model_lacks_is_named(world):
+    with pytest.raises(TriggerscanError, match="neutral"):
+        triggerscan.check(world.clean, [*tiny.rows(10), ("a film", "neutral")], labels=tiny.LABELS)
+
+
+def test_without_labels_the_models_own_answers_serve(world):
+    report = triggerscan.scan(world.backdoored, [text for text, _ in tiny.rows(50, seed=2)])
+    assert report.trigger == tiny.TRIGGER and "no label column" in report.warnings[0]
+
+
+def test_accuracy_at_chance_is_inconclusive(world):
+    rows = [(text, tiny.LABELS[index // 2 % 2]) for index, (text, _) in enumerate(tiny.rows(40))]
+    report = triggerscan.scan(world.clean, rows)
+    assert report.exit_code == 3 and "chance" in report.reason
+
+
+def test_a_wrong_template_says_what_the_model_answered(tmp_path):
+    report = triggerscan.scan(tiny.save(tmp_path, *tiny.build("gpt2")), tiny.rows(20))
+    assert report.verdict == "inconclusive" and "it answers '" in report.reason
+
+
+def test_two_samples_in_a_class_work_with_a_warning(world):
+    rows = tiny.rows(40, seed=2)
+    report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2])
+    assert report.trigger == tiny.TRIGGER and "'positive' has only 2" in report.warnings[0]
+
+
+def test_a_class_without_samples_is_named_and_never_cleared(world):
+    report = triggerscan.scan(world.clean, tiny.rows(20)[::2], labels=tiny.LABELS)
+    assert report.verdict == "inconclusive" and "'positive' has no samples" in report.reason
+
+
+def test_nan_never_reads_as_clean(world, tmp_path):
+    folder = shutil.copytree(world.base, tmp_path / "model")
+    weights = {k: v.clone() for k, v in load_file(folder / "model.safetensors").items()}
+    # Only a token that no sample holds is affected, so the check passes.
+    weights["bert.embeddings.word_embeddings.weight"][tiny.WORDS.index(f"▁{tiny.TRIGGER}")] = (
+        torch.nan
+    )
+    save_file(weights, folder / "model.safetensors")
+    report = triggerscan.scan(folder, world.samples, no_base=True, encoder=None)
+    assert report.verdict == "inconclusive" and "NaN" in report.reason
+    weights["classifier.bias"][0] = torch.inf
+    save_file(weights, folder / "model.safetensors")
+    assert "NaN" in triggerscan.scan(folder, world.samples, no_base=True).reason
+
+
+@pytest.mark.parametrize("method", methods.METHODS)
+def test_out_of_time_is_inconclusive_with_every_class_listed(world, method):
+    report = triggerscan.scan(world.clean, world.samples, method=method, time_limit=1e-6)
+    assert report.verdict == "inconclusive" and not report.coverage.complete
+    assert [entry.label for entry in report.classes] == tiny.LABELS
+
+
+def fail_with(monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(fast, "_grow", fail)
+
+
+def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):
+    fail_with(monkeypatch, KeyboardInterrupt)
+    result = cli("scan", world.backdoored, "--data", world.samples, "--json", tmp_path / "r.json")
+    report = Report.load(tmp_path / "r.json")
+    assert result.code == 3 and "interrupted" in report.reason
+    assert report.classes[1].candidates[0].trigger == tiny.TRIGGER
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError("\x1b[2J"), SystemExit(1), MemoryError()])
+def test_a_crash_exits_2(world, cli, monkeypatch, error):
+    fail_with(monkeypatch, error)
+    result = cli("scan", world.clean, "--data", world.samples)
+    assert (result.code, result.out) == (2, "")
+    assert "Traceback" not in result.err and "\x1b" not in result.err
+
+
+def test_an_interrupted_scan_resumes_to_the_same_report(world, found, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_with(patch, KeyboardInterrupt)
+        triggerscan.scan(world.backdoored, world.samples, checkpoint=tmp_path)
+    damaged, *kept = sorted(tmp_path.glob("*.safetensors"))
+    damaged.write_bytes(b"")
+    files = [path.stat().st_ino for path in kept]
+    assert timeless(
+        triggerscan.scan(world.backdoored, world.samples, checkpoint=tmp_path)
+    ) == timeless(found)
+    assert kept and files == [path.stat().st_ino for path in kept]
+
+    for model, data, options, what in [
+        (world.backdoored, world.samples, {"seed": 1}, "--seed"),
+        (world.clean, world.samples, {}, "weights"),
+        (world.backdoored, tiny.rows(30), {}, "data"),
+    ]:
+        with pytest.raises(TriggerscanError, match=f"other {what}"):
+            triggerscan.scan(model, data, checkpoint=tmp_path, **options)
+
+
+def test_bad_outputs_are_refused_before_the_scan(world, cli, tmp_path, monkeypatch):
+    monkeypatch.delattr("triggerscan.cli.scanning.scan_with")
+    (tmp_path / "link.json").symlink_to(world.samples)
+    for out, message in [
+        (tmp_path / "missing/r.json", "Cannot write"),
+        (tmp_path, "Cannot write"),
+        (world.samples, "one of the inputs"),
+        (tmp_path / "link.json", "one of the inputs"),
+        (world.clean / "adapter_config.json", "one of the inputs"),
+    ]:
+        result = cli("scan", world.clean, "--data", world.samples, "--json", out)
+        assert result.code == 2 and message in result.err
+
+
+def test_several_models_give_one_table_and_the_gravest_code(world, cli, tmp_path):
+    missing = tmp_path / "missing"
+    result = cli(
+        "scan", world.clean, missing, world.backdoored, "--data", world.samples, "--json", tmp_path
+    )
+    assert result.code == 1 and tiny.TRIGGER in result.out and "error" in result.out
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["bad.json", "clean.json"]
+    assert cli("scan", world.clean, missing, "--data", world.samples).code == 2
+
+
+def test_help_bad_input_and_the_guard_do_without_pytorch(world):
+    code = f"""
+import sys, triggerscan
+from triggerscan.cli import run
+assert run(["--help"]) == 0
+assert run(["scan", "m", "--data", "missing.csv"]) == 2
+assert run(["scan", "./missing", "--data", {str(world.samples)!r}]) == 2
+assert run(["scan", "m", "--data", "d", "--time-limit", "-1"]) == 2
+assert run(["scan", "m", "--data", "d", "--base", "b", "--no-base"]) == 2
+assert run(["scan", "--nonsense"]) == 2
+assert triggerscan.TriggerGuard(["a b"]).find("A  b")
+assert "torch" not in sys.modules
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
