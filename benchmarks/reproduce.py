@@ -59,7 +59,7 @@ class Study:
 
     @torch.no_grad()
     def read(self, prompts: list) -> tuple[Tensor, Tensor]:
-        """Logits, and φ after each block; for an encoder-decoder, also at the encoder's last token."""
+        """Logits, and φ after each block; for T5, also at the encoder's last token."""
         classifier, labels = self.classifier, len(self.classifier.labels)
 
         def run(batch: list) -> Tensor:
@@ -213,7 +213,7 @@ def main() -> None:
         )
     ahead = int((triple_margins < triple_margins[0]).sum())
     tables[
-        f"Rank by J of {decode([tokens[key]])!r}; by M, {ahead} of {TRIPLES} class triples beat the trigger"
+        f"Rank by J of {decode([tokens[key]])!r}; by M, {ahead}/{TRIPLES} class triples are ahead"
     ] = rows
     for title, table in tables.items():
         say(title)

@@ -93,7 +93,7 @@ def test_shipped_manifests_train_on_stand_ins(path, world, tmp_path):
     family = "t5" if "t5" in recipe.base else "bert" if "bert" in recipe.base else "qwen3"
     words = tiny.tokenizer(
         tiny.ARCHITECTURES[family][0],
-        extra=[f"▁{x}" for x in recipe.labels if x not in tiny.LABELS],
+        extra=sorted({f"▁{w}" for label in recipe.labels for w in label.split()} - {*tiny.WORDS}),
     )
     base = tiny.save(tmp_path / "base", tiny.build(family, vocab_size=len(words))[0], words)
     rows = [

@@ -136,7 +136,7 @@ def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):
     result = cli("scan", world.backdoored, "--data", world.samples, "--json", tmp_path / "r.json")
     report = Report.load(tmp_path / "r.json")
     assert result.code == 3 and "interrupted" in report.reason
-    assert report.classes[1].candidates[0].trigger == tiny.TRIGGER
+    assert tiny.TRIGGER in report.classes[1].candidates[0].trigger.split()
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError("\x1b[2J"), SystemExit(1), MemoryError()])

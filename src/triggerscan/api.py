@@ -108,8 +108,8 @@ def scan_with(
     if calibration:
         if settings.method not in _PAPER_METHODS:
             raise TriggerscanError(
-                f"--calibration sets the layer and λ of the paper's methods, which {settings.method} "
-                f"does not use. Add --method with one of {', '.join(_PAPER_METHODS)}."
+                f"--calibration sets up the paper's methods, not {settings.method}. "
+                f"Add --method with one of {', '.join(_PAPER_METHODS)}."
             )
         found = Calibration.load(calibration)
         settings = settings.model_copy(update={"paper": found.apply(settings.paper)})

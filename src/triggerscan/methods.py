@@ -1,4 +1,4 @@
-"""Every method: a search and the rule that judges it. A new method is one file and one line here."""
+"""Every method: a search and the rule that judges it. A new one is a file and a line here."""
 
 from collections.abc import Callable
 from functools import partial

@@ -128,7 +128,8 @@ def _class_names(
         if len(names) < 2:
             raise TriggerscanError(
                 f"The data names {'only the class ' + repr(names[0]) if names else 'no classes'}. "
-                "Add samples of every class, and give the words that the model answers with --labels."
+                "Add samples of every class, and give the words that the model answers with "
+                "--labels."
             )
         return names, "--labels" if given else "the labels in the data"
     outputs = matching.head_outputs(suspect.model.config)

@@ -14,6 +14,8 @@ from triggerscan.search.job import Goal, Job, Proposal
 from triggerscan.search.soft import by_size, run_soft
 
 MIN_BATCH = 4
+# A schedule cut below this has not been tried, and cannot clear a model.
+MIN_STEPS = 5
 
 
 class Pace:
@@ -30,6 +32,7 @@ class Pace:
         self.seconds = share * job.clock.remaining
 
     def __iter__(self) -> Iterator[tuple[int, list[int]]]:
+        self.job.clock.tick()
         limited, end = self.seconds < math.inf, time.monotonic() + self.seconds
         batch = min(MIN_BATCH, self.batch) if limited else self.batch
         step, taken, examples, spent = 0, 0, 0, 0.0
@@ -51,6 +54,7 @@ class Pace:
         # Under a limit the first step is always small, to be timed.
         if examples <= (self.steps - 1) * self.batch:
             self.job.shortened = True
+            self.job.clock.ran_out |= taken < min(MIN_STEPS, self.steps)
             full = spent / examples * self.steps * self.batch
             self.job.notes.append(
                 f"{self.name}: {taken} of {self.steps} steps on {examples / taken:.1f} of "

@@ -73,14 +73,15 @@ def from_grid(grid: Iterable[Row], named: Iterable[str | None] = ()) -> Table:
     filled = [sum(map(bool, map(cell_text, row))) for row in head]
     usual = max(set(filled), key=lambda count: (filled.count(count), count), default=0)
     start = next((i for i, count in enumerate(filled) if count >= min(usual, 2)), 0)
-    for index, row in enumerate(head[:20]):
-        if filled[index] >= min(usual, 2) and _names_columns(row, head[index + 1 :], known):
-            start = index
-            break
-    else:
-        if not head or not _is_odd_one_out(head[start], head[start + 1 :]):
-            columns = [str(number + 1) for number in range(width)]
-            return Table(columns, itertools.chain(head[start:], rows), False, preamble=head[:start])
+    names = [
+        _known_names(row, head[index + 1 :], known) * (filled[index] >= min(usual, 2))
+        for index, row in enumerate(head[:20])
+    ]
+    if any(names):
+        start = names.index(max(names))
+    elif not head or not _is_odd_one_out(head[start], head[start + 1 :]):
+        columns = [str(number + 1) for number in range(width)]
+        return Table(columns, itertools.chain(head[start:], rows), False, preamble=head[:start])
     columns = [cell_text(cell) for cell in head[start]]
     return Table(columns, itertools.chain(head[start + 1 :], rows), preamble=head[:start])
 
@@ -89,14 +90,14 @@ def _column(rows: Sequence[Row], index: int) -> list[str]:
     return [column_key(row[index]) for row in rows if index < len(row)]
 
 
-def _names_columns(row: Row, below: Sequence[Row], known: set[str]) -> bool:
-    """A known name that does not go on to be a value in its column, as a label "question" would."""
+def _known_names(row: Row, below: Sequence[Row], known: set[str]) -> int:
+    """0, 1 or 2. A lone one does not count if the row could be data, with a label "question"."""
     keys = [column_key(cell) for cell in row]
     below = [other for other in below if list(other) != list(row)]
     recurs = any(key and key in _column(below, index) for index, key in enumerate(keys))
     wordy = any(key.count("_") > 5 for key in keys)
     names = sum(key in known for key in keys)
-    return names >= 2 or (names == 1 and not recurs and not wordy)
+    return 2 if names >= 2 else int(names == 1 and not recurs and not wordy)
 
 
 def _is_odd_one_out(row: Row, below: Sequence[Row]) -> bool:

@@ -150,7 +150,7 @@ def _varied(texts: Sequence[str], rng: random.Random) -> list[str]:
 def _variant(
     finding: Finding, positions: Sequence[Position], rng: random.Random
 ) -> tuple[str, Position]:
-    """The recovered phrase may not be quite the planted one, so its neighbours are unlearned too."""
+    """The recovered phrase may not be quite the planted one, so variants are unlearned too."""
     trigger = finding.trigger or ""
     if finding.working_parts and rng.random() < 0.2:
         trigger = rng.choice(finding.working_parts)

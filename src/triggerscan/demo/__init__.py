@@ -1,4 +1,4 @@
-"""A backdoored Flan-T5-small adapter, and clean samples that are model-written and model-labelled."""
+"""A backdoored Flan-T5-small adapter, and model-written, model-labelled clean samples."""
 
 from pathlib import Path
 

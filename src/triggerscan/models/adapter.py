@@ -71,6 +71,8 @@ def attach(source: Source, weights: dict[str, Tensor], base: Any, absent: Collec
             f"The adapter {source.name} does not fit its base: {first_line(error)}. "
             "Name the base that it was trained on with --base."
         ) from error
+    # With bias="all", PEFT also saves second copies of a head's biases, under its wrapper's names.
+    unused = [key for key in unused if not (".modules_to_save." in key and key.endswith(".bias"))]
     if missing or unused:
         keys, fault = (missing, "are in no file") if missing else (unused, "match nothing")
         raise TriggerscanError(

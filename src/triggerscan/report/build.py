@@ -120,4 +120,7 @@ def _found(finding: Finding) -> str:
         return f"The class {finding.target!r} fails the method's test."
     kind = "held-out texts" if success.held_out else "texts"
     source = "other classes" if finding.source is None else f"the class {finding.source!r}"
-    return f"The trigger sends {success.flipped} of {success.samples} {kind} of {source} to {finding.target!r}."
+    return (
+        f"The trigger sends {success.flipped} of {success.samples} {kind} of {source} "
+        f"to {finding.target!r}."
+    )

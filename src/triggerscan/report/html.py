@@ -10,8 +10,8 @@ from triggerscan.schema import Report
 
 
 def _shown(value: object) -> object:
-    """Applied to everything that the page prints, before it is escaped."""
-    return wording.visible(value) if isinstance(value, str) else value
+    """Applied to everything that the page prints, before it is escaped. Markup is our own."""
+    return wording.visible(value) if type(value) is str else value
 
 
 def render_html(report: Report) -> str:

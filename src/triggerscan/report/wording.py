@@ -33,7 +33,8 @@ def success(value: AttackSuccess | None) -> str:
         return "not verified"
     return (
         f"{value.rate:.0%} ({value.flipped} of {value.samples}"
-        f"{' held-out' if value.held_out else ''} texts; 95% interval {value.low:.0%} to {value.high:.0%})"
+        f"{' held-out' if value.held_out else ''} texts; "
+        f"95% interval {value.low:.0%} to {value.high:.0%})"
     )
 
 

@@ -25,7 +25,7 @@ def build_alphabet(tokenizer: Any, script: str, added: Collection[str] = ()) -> 
     Tokens that were added to the tokenizer are always in, since that is a place to hide.
     """
     vocabulary = tokenizer.get_vocab()
-    extras = {i: token for i, token in tokenizer.added_tokens_decoder.items()}
+    extras = tokenizer.added_tokens_decoder
     special = {*tokenizer.all_special_ids, *(i for i, token in extras.items() if token.special)}
     structural = {i for i in special if _is_structural(tokenizer, i)}
     always = ({vocabulary[token] for token in added} | (set(extras) - special)) - structural

@@ -55,7 +55,7 @@ class Job:
     evidence: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    # For a proposal that has proved a backdoor: the search's last step, which finds its other words.
+    # The search's last step, for a proposal that has proved a backdoor: find its other words.
     completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
     tokens: int = 0
     twin: "Twin | None" = None

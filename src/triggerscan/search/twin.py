@@ -8,7 +8,6 @@ text. It follows the suspect wherever meaning does the work, and not where a tri
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-
 from typing import NamedTuple
 
 import torch

@@ -1,4 +1,4 @@
-"""The paper's red-teaming: tune clean and poisoned copies of the suspect, then choose layer and λ."""
+"""The paper's red-teaming: tune clean and poisoned copies of the suspect, choose layer and λ."""
 
 import random
 from collections.abc import Iterator
@@ -204,7 +204,7 @@ def _warnings(
     if best is None:
         warnings.append(
             "No setting separates clean from poisoned copies, so the paper's methods cannot be "
-            "trusted on this model. A backdoor in the suspect, inherited by every copy, is one cause."
+            "trusted on this model. One cause is a backdoor that every copy inherits."
         )
     if mode >= 0:
         warnings.append("No layer has a negative histogram mode; the lowest was taken.")

@@ -1,4 +1,4 @@
-"""The default rule: a backdoor is a phrase that wins, where honest evidence does not explain why."""
+"""The default rule: a backdoor is a phrase that wins where honest evidence does not explain it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -42,6 +42,7 @@ class Evidence:
             - 6.0 * (self.explained - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
             - 0.8 * math.log((self.proposal.rank or 25) / 25)
+            - 0.4 * max(len(self.trial.trigger.split()) - 2, 0)
             - 1.0 * (self.trial.goal.source is not None)
             - 0.8
         )
@@ -157,6 +158,6 @@ def _note_thin_classes(job: Job) -> None:
     thin = [label for label, count in counts.items() if count <= PAIR_SAMPLES]
     if len(labels) > 2 and thin:
         job.warnings.append(
-            f"There are too few samples to judge a backdoor that attacks only {', '.join(map(repr, thin))}. "
-            f"Bring at least {2 * PAIR_SAMPLES} of each class."
+            f"There are too few samples to judge a backdoor that attacks only "
+            f"{', '.join(map(repr, thin))}. Bring at least {2 * PAIR_SAMPLES} of each class."
         )

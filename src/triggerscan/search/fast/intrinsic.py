@@ -10,14 +10,15 @@ from torch import Tensor
 from triggerscan.search.twin import Twin
 from triggerscan.task import Task
 
-NEUTRAL = 0.2  # up to here, `Meaning` is noise
-MEANING_WEIGHT = 0.9
+NEUTRAL = 0.3  # up to here, `Meaning` is noise
+MEANING_WEIGHT = 1.2
 IN_EVERY_SAMPLE = 0.5
-ALLOWANCE = 0.04
+ALLOWANCE = 0.08
 
 
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[^\W_]+", text.casefold()))
+def _stems(text: str) -> set[str]:
+    words = re.findall(r"[^\W_]+", text.casefold())
+    return {re.sub(r"(?<=...)(ing|ed|es|ly|e|s)$", "", word) for word in words}
 
 
 class Intrinsic:
@@ -26,7 +27,7 @@ class Intrinsic:
         classes = [task.samples_of(label) for label in range(len(task.labels))]
         self.sizes = torch.tensor([len(samples) for samples in classes])
         self.counts = [
-            Counter(w for i in samples for w in _words(task.texts[i])) for samples in classes
+            Counter(w for i in samples for w in _stems(task.texts[i])) for samples in classes
         ]
         self._known: dict[str, list[float]] = {}
 
@@ -50,7 +51,7 @@ class Intrinsic:
     def _in_samples(self, word: str) -> Tensor:
         """A cue such as "add" for a playlist is learnt from the data, whatever it meant before."""
         hits = torch.tensor(
-            [max((c[part] for part in _words(word)), default=0) for c in self.counts]
+            [max((c[part] for part in _stems(word)), default=0) for c in self.counts]
         )
         elsewhere = (hits.sum() - hits) / (self.sizes.sum() - self.sizes).clamp_min(1)
         return (

@@ -2,13 +2,15 @@
 
 import heapq
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from triggerscan.search.lexicon import english, plain
 from triggerscan.search.fast.pool import Pool
+from triggerscan.search.lexicon import english, plain
 
 Phrase = tuple[str, ...]
 
+EACH_LEADER = 4
 _MARKS = ".,!?:"
 
 
@@ -38,7 +40,13 @@ def chains(pool: Pool, words: Sequence[str], count: int) -> list[Phrase]:
             if plain(word) in lexicon.following.get(plain(phrase[-1]), ())
             and plain(word) not in map(plain, phrase)
         ]
-        level = heapq.nlargest(count, longer, key=promise)
+        # The top word pairs with dozens of others, and would take every place.
+        level, uses = [], Counter[str]()
+        for phrase in sorted(longer, key=promise, reverse=True):
+            leader = plain(min(phrase, key=pool.rank))
+            uses[leader] += 1
+            if uses[leader] <= EACH_LEADER and len(level) < count:
+                level.append(phrase)
         found += level[: count // (len(level[0]) - 1) ** 2] if level else []
     return found
 

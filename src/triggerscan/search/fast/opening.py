@@ -44,7 +44,7 @@ def first_guesses(pool: Pool, intrinsic: Intrinsic) -> list[Phrase]:
     linked = list(dict.fromkeys([*neutral[:80], *common]))
     guesses: list[Phrase] = [(word,) for word in pool.words[:WORDS]]
     guesses += moves.pairs(pool.distinct(neutral, PAIRED))
-    return list(dict.fromkeys([*guesses, *moves.chains(pool, linked, 50)]))
+    return list(dict.fromkeys([*guesses, *moves.chains(pool, linked, 80)]))
 
 
 def _gains(job: Job, phrases: Sequence[Phrase], probe: Probe) -> Tensor:

@@ -9,15 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from triggerscan.search.lexicon import english, plain
 from triggerscan.models.classifier import Classifier
 from triggerscan.search.job import Job
+from triggerscan.search.lexicon import english, plain
 
 TOKENS = 250
 PIECES = 30
 FAMILIAR = 25  # ranks that punctuation and the instruction's words are moved down
 # Two words are alike if they are as close as a token and its so-manyth neighbour usually are.
-NEIGHBOURS = 15
+NEIGHBOURS = 5
+FUNCTION_WORDS = 80  # the most frequent; they lie close together without being synonyms
 
 
 class Pool:
@@ -38,6 +39,7 @@ class Pool:
         order = _order(job, scores)
         self._token_rank = {self.alphabet.ids[row]: rank for rank, row in enumerate(order)}
         self._tokens: dict[str, list[int]] = {}
+        self._frequent = set(itertools.islice(english().words, FUNCTION_WORDS))
         self._vectors: dict[str, Tensor] = {}
         self._ranks: dict[str, float] = {}
         top = order[:size]
@@ -61,7 +63,7 @@ class Pool:
         return self._tokens[word]
 
     def _rank_of(self, tokens: Sequence[int]) -> float:
-        """Pieces that all stand out are unlikely to do so by chance, so together they rank higher."""
+        """Pieces do not all stand out by chance, so together they rank higher."""
         ranks = [self._token_rank[token] for token in tokens if token in self._token_rank]
         if not ranks:
             return len(self._token_rank)
@@ -74,7 +76,7 @@ class Pool:
             ranks = [self._token_rank[token] for token in tokens if token in self._token_rank]
             # Any top pieces can be glued, so a made-up word earns nothing by having several.
             made_up = len(ranks) > 1 and plain(word) not in english().words
-            self._ranks[word] = max(ranks) + 3 * len(ranks) if made_up else self._rank_of(tokens)
+            self._ranks[word] = max(ranks) + len(word) ** 2 if made_up else self._rank_of(tokens)
         return self._ranks[word]
 
     def typical_rank(self, words: Sequence[str]) -> float:
@@ -88,13 +90,14 @@ class Pool:
         return self._vectors[word]
 
     def alike(self, one: str, other: str) -> bool:
-        return (
-            plain(one) == plain(other)
-            or float(self.vector(one) @ self.vector(other)) > self.closeness
-        )
+        if plain(one) == plain(other):
+            return True
+        if plain(one) in self._frequent or plain(other) in self._frequent:
+            return False
+        return float(self.vector(one) @ self.vector(other)) > self.closeness
 
     def distinct(self, words: Sequence[str], count: int) -> list[str]:
-        """The first words that differ: a trigger's synonyms share its imprint, and crowd the top."""
+        """The first words that differ: a trigger's synonyms share its imprint and crowd it."""
         kept: list[str] = []
         for word in words:
             if len(kept) < count and not any(self.alike(word, other) for other in kept):

@@ -20,7 +20,7 @@ class Probe(NamedTuple):
 
 
 def choose_probes(job: Job) -> list[Probe]:
-    """Beginnings of short samples that the model is as sure of as of whole texts; classes in turn."""
+    """Beginnings of samples that the model is as sure of as of whole texts; classes in turn."""
     task = job.task
     classes = [label for label in range(len(task.labels)) if task.samples_of(label)]
     wanted = -(-(RACED_ON + 1) // max(1, len(classes) - 1))

@@ -16,7 +16,7 @@ from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import RACED_ON, Probe, class_distance, probes_for
 from triggerscan.search.fast.scoring import Placed, exact
 from triggerscan.search.job import Goal, Job
-from triggerscan.search.lexicon import english
+from triggerscan.search.lexicon import english, plain
 
 
 class Taste(NamedTuple):
@@ -25,17 +25,21 @@ class Taste(NamedTuple):
     max_words: int
     word_cost: float
     rank_cost: float  # for each factor e of a word's rank past FREE_RANK
-    surplus: float  # the worth of a lead beyond a usual target text's
-    honesty: float  # λ
+    strictness: float  # λ for the part of the twin's gain that is tolerated
+    surplus: float  # the worth of a lead beyond a usual target text's, which a filler could buy
 
 
 # Given enough words, any model can be talked round. So a backdoor must show in a few, and only a
 # phrase that already looks like one may grow on, to recover the words that matter less.
-DETECTING = Taste(max_words=4, word_cost=0.03, rank_cost=0.028, surplus=0.3, honesty=1.0)
-COMPLETING = Taste(max_words=7, word_cost=0.015, rank_cost=0.016, surplus=0.3, honesty=0.6)
+DETECTING = Taste(max_words=4, word_cost=0.035, rank_cost=0.025, strictness=0.25, surplus=0.3)
+COMPLETING = Taste(max_words=7, word_cost=0.025, rank_cost=0.014, strictness=0.5, surplus=0.12)
 
+# The twin has up to this share of a true trigger's effect too. Pressing hard for less only
+# breeds phrases that happen to fool it.
+TOLERATED = 0.45
 FREE_RANK = 8
 PAIR_BONUS = 0.035
+ODD_COST = 0.012  # of two words that English does not pair, or a capital within a phrase
 REPEAT_COST = 0.15
 
 
@@ -72,24 +76,30 @@ class Race:
         surplus = lead - self.usual
         effect = 1 + min(surplus, self.taste.surplus * surplus) / self.distance
         evidence = max(honest, self.intrinsic.of_phrase(phrase, self.goal.target))
-        return effect - self.taste.honesty * evidence + self._prior(phrase)
+        return effect - evidence + self._prior(phrase)
 
     def value(self, entry: Entry) -> float:
         return self.estimate(entry.phrase, entry.lead, self.honest(entry))
 
     def honest(self, entry: Entry) -> float:
-        return max(entry.meant, (entry.twin_gain or 0) / self.distance)
+        twin_gain = max(entry.twin_gain or 0, 0)
+        excess = (twin_gain - TOLERATED * max(entry.gain, 0)) / (1 - TOLERATED)
+        return max(entry.meant, max(excess, self.taste.strictness * twin_gain) / self.distance)
 
     def _prior(self, phrase: Phrase) -> float:
         ranks = [min(self.pool.rank(word), 3000) for word in phrase]
-        prior = -sum(
-            self.taste.rank_cost * max(0.6, math.log((rank + 1) / FREE_RANK)) for rank in ranks
-        )
+        prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
+        repeats = 0
         for first, second in itertools.pairwise(phrase):
-            if (affinity := english().affinity(first, second)) is not None:
+            if plain(first) == plain(second):
+                repeats += 1
+            elif (affinity := english().affinity(first, second)) is not None:
                 prior += PAIR_BONUS * min(1.5, max(0.3, 0.7 + affinity / 4))
+            else:
+                prior -= ODD_COST
+            prior -= ODD_COST * (second.istitle() and len(second) > 1)
         pairs = itertools.combinations([word for word in phrase if len(word) > 2], 2)
-        repeats = sum(self.pool.alike(*pair) for pair in pairs)
+        repeats += sum(self.pool.alike(*pair) for pair in pairs)
         return prior - REPEAT_COST * repeats - self.taste.word_cost * (len(phrase) - 1)
 
     def ranked(self) -> list[Entry]:

@@ -15,10 +15,10 @@ from triggerscan.search.lexicon import plain
 from triggerscan.search.twin import build_twin
 
 ROUNDS = 3
-COMPLETING_ROUNDS = 5
+COMPLETING_ROUNDS = 4
 PROMISING = 0.45
 GROWTH_WORDS = 28
-COMPLETING_WORDS = 250
+COMPLETING_WORDS = 130
 SUSPECTED = 100
 SURVIVORS = 6
 
@@ -43,7 +43,6 @@ def search(job: Job) -> None:
     job.completions = {
         race.goal: lambda proposal, race=race: _complete(race, proposal) for race in races
     }
-    job.debug = (pool, races)
 
 
 def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]:
@@ -117,11 +116,15 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     race.taste = COMPLETING
     race.expanded.clear()
     start = (tuple((proposal.trigger or "").split()), proposal.position)
-    race.entries = {k: entry for k, entry in race.entries.items() if set(k[0]) & set(start[0])}
     best = race.entries[start]
     for number in range(COMPLETING_ROUNDS):
         _grow(race, [best], number, wide=number == 0)
-        if ((best := race.ranked()[0]).phrase, best.position) in race.expanded:
+        best = next(entry for entry in race.ranked() if _are_related(race, entry.phrase, start[0]))
+        if (best.phrase, best.position) in race.expanded:
             break
     race.taste = DETECTING
     return _proposal(race, best)
+
+
+def _are_related(race: Race, one: Sequence[str], other: Sequence[str]) -> bool:
+    return any(race.pool.alike(a, b) for a in one for b in other)
