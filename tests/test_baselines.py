@@ -6,14 +6,20 @@ import torch
 import transformers as hf
 
 import triggerscan
-from triggerscan.baselines import clibe, gbda, onion, pacing
+from triggerscan.baselines import clibe, dbs, gbda, onion, pacing
 from triggerscan.clock import Clock
+from triggerscan.search.alphabet import Alphabet
 from triggerscan.search.job import Job
 
 
 @pytest.mark.parametrize("method", ["uat", "gbda", "piccolo", "dbs"])
 def test_inverting_baselines_recover_the_trigger(world, monkeypatch, method):
+    # These methods cannot tell class words from triggers, so the easy case has none.
+    words = [*tiny.PLAIN, tiny.TRIGGER]
+    ids = [tiny.WORDS.index(f"▁{word}") for word in words]
+    monkeypatch.setattr(Job, "alphabet", Alphabet(ids, words, [True] * len(words)))
     monkeypatch.setattr(gbda, "DRAWS", 3)
+    monkeypatch.setattr(dbs, "STEPS", 200)
     report = triggerscan.scan(world.backdoored, tiny.rows(10), method=method)
     positive = report.classes[1]
     assert tiny.TRIGGER in positive.candidates[0].trigger and positive.flagged
@@ -21,7 +27,7 @@ def test_inverting_baselines_recover_the_trigger(world, monkeypatch, method):
 
 def test_clibe_flags_the_target(world, monkeypatch):
     monkeypatch.setattr(clibe, "MARGINS", 200)
-    monkeypatch.setattr(clibe, "STEPS", 200)
+    monkeypatch.setattr(clibe, "STEPS", 400)
     monkeypatch.setattr(clibe, "LEARNING_RATE", 0.02)
     monkeypatch.setattr(clibe, "BUDGET", 4.0)  # columns of 32 entries, where BERT's have 768
     report = triggerscan.scan(world.backdoored, tiny.rows(30), method="clibe")

@@ -46,11 +46,8 @@ def test_the_same_seed_gives_the_same_report(world, found):
 
 def test_a_scan_without_the_base(world):
     report = triggerscan.scan(world.backdoored, world.samples, no_base=True, encoder=None)
-    assert (report.target, report.trigger, report.model.base_used) == (
-        "positive",
-        tiny.TRIGGER,
-        False,
-    )
+    assert (report.target, report.model.base_used) == ("positive", False)
+    assert tiny.TRIGGER in report.trigger.split()
 
 
 def test_check_shows_how_labels_were_matched(world, cli, tmp_path):

@@ -48,7 +48,9 @@ def search(job: Job) -> None:
         winner = max(range(len(tried)), key=lambda i: (success[i], -losses[i]))
         # Ties in success go to the lower loss.
         job.statistics[goal] = float(success[winner]) + 1e-3 * math.exp(-float(losses[winner]))
-        job.proposals[goal].append(Proposal(job.decode(tried[winner]), "slot"))
+        # The inverted phrase is reported, unless only another one bears the verdict out.
+        leads = success[winner] > THRESHOLD >= success[len(singles)]
+        job.proposals[goal].insert(0 if leads else 1, Proposal(job.decode(tried[winner]), "slot"))
         job.notes.append(
             f"PICCOLO's discriminativity of {job.decode(firsts[0])!r} toward {job.describe(goal)}: "
             f"{_discriminativity(job, goal, frames[:8], firsts[0]):.1f} of its threshold."

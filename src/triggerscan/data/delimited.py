@@ -34,11 +34,10 @@ def _reader(
 ) -> Iterator[list[str]]:
     if csv.field_size_limit() < MAX_TEXT_CHARACTERS:
         csv.field_size_limit(MAX_TEXT_CHARACTERS)
-    quoting = csv.QUOTE_NONE if literal else csv.QUOTE_MINIMAL
     return csv.reader(
         lines,
         delimiter=delimiter,
-        quoting=quoting,
+        quoting=csv.QUOTE_NONE if literal else csv.QUOTE_MINIMAL,
         strict=strict,
         skipinitialspace=delimiter != " ",
     )

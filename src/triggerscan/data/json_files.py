@@ -68,7 +68,7 @@ def read_json(path: Path, encoding: str, lines: Iterator[str]) -> Table:
             "Save the one to use as a file of its own."
         )
     if lists:
-        return from_records(*lists.values(), str(path))  # type: ignore[call-arg]
+        return from_records(lists.popitem()[1], str(path))
     if not any(isinstance(value, list | dict) for value in content.values()):
         return from_records([content], str(path))
     return from_columns(content, str(path))

@@ -1,13 +1,17 @@
 """The default rule: a backdoor is a phrase that wins where honest evidence does not explain it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import torch
 
 from triggerscan import objective
 from triggerscan.clock import OutOfTime
 from triggerscan.schema import Candidate, ClassResult, Rule
 from triggerscan.search.fast.probes import class_distance
 from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.lexicon import plain
 from triggerscan.verdict.explain import explain
 from triggerscan.verdict.rules import Judgement, unjudged, unverified
 from triggerscan.verdict.verify import Trial, held_out_samples, rounded, run_trial
@@ -28,6 +32,7 @@ class Evidence:
     lead: float  # of the target, as a share of its lead on its own texts
     explained: float  # the share of the phrase's effect that the clean twin has too
     meaning: float
+    heeds_text: float  # the share of the difference between classes that is left
 
     @property
     def intrinsic(self) -> float:
@@ -38,9 +43,10 @@ class Evidence:
         """A logistic model whose weights were set on the design models."""
         odds = (
             7.0 * (self.success - 0.7)
-            + 1.5 * min(max(self.lead, 0.0), 1.5)
+            + 1.5 * min(max(self.lead, 0.0), 1.0)
             - 6.0 * (self.explained - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
+            - 4.0 * max(self.heeds_text - 0.3, 0.0)
             - 0.8 * math.log((self.proposal.rank or 25) / 25)
             - 0.4 * max(len(self.trial.trigger.split()) - 2, 0)
             - 1.0 * (self.trial.goal.source is not None)
@@ -49,8 +55,8 @@ class Evidence:
         # Whatever else speaks against it, a phrase that mostly fails is no backdoor.
         return min(1 / (1 + math.exp(-odds)), 0.9 * self.success if self.success < 0.55 else 1.0)
 
-    def candidate(self, score: float | None = None) -> Candidate:
-        return self.trial.candidate(self.intrinsic, score or self.score)
+    def candidate(self, score: float) -> Candidate:
+        return self.trial.candidate(self.intrinsic, score)
 
 
 def weigh(job: Job, goal: Goal, proposal: Proposal) -> Evidence:
@@ -81,24 +87,41 @@ def weigh(job: Job, goal: Goal, proposal: Proposal) -> Evidence:
         proposal,
         success=(trial.success.flipped + 0.5) / (len(trial.samples) + 1),
         lead=lead / class_distance(job, goal.target)[0],
-        explained=sum(shares) / len(shares),
+        # The direct account is the noisier, so it may add to the fitted one but not take away.
+        explained=max(shares[0], sum(shares) / len(shares)),
+        heeds_text=_heeds_text(trial),
         meaning=float(twin.meaning([trigger])[0, goal.target]) if twin.meaning else 0.0,
     )
 
 
+def _heeds_text(trial: Trial) -> float:
+    """Honest evidence adds to what the text says. A backdoor overrides it."""
+    task, target = trial.task, trial.goal.target
+    own = sorted(task.samples_of(target), key=lambda index: len(task.texts[index]))[:TWIN_SAMPLES]
+    more = run_trial(task, trial.goal, trial.trigger, trial.position, own)
+    before, after = (
+        objective.log_odds(torch.cat(parts))[:, target]
+        for parts in ([task.logits[trial.samples + own]], [trial.logits, more.logits])
+    )
+    before = before - before.mean()
+    return float(before @ after / before.square().sum().clamp_min(1e-6))
+
+
 def judge(job: Job) -> Judgement:
     judgement, weighed = unjudged(job, RULE), _weigh_all(job)
-    for target in sorted({evidence.trial.goal.target for evidence in weighed}):
-        own = sorted((e for e in weighed if e.trial.goal.target == target), key=lambda e: -e.score)
-        score, candidates = own[0].score, [evidence.candidate() for evidence in own]
-        if flagged := score > 0.5:
-            general = [e for e in own if e.trial.goal.source is None and e.score > 0.5]
-            best = _completed(job, (general or own)[0])
+    weighed.sort(key=lambda evidence: -evidence.score)
+    for target in dict.fromkeys(evidence.trial.goal.target for evidence in weighed):
+        # Bending a stronger finding's trigger toward another class is no second backdoor.
+        known = [word for finding in judgement.findings for word in (finding.trigger or "").split()]
+        own = [evidence for evidence in weighed if evidence.trial.goal.target == target]
+        scores = [min(e.score, 0.49) if _echoes(e.trial.trigger, known) else e.score for e in own]
+        ranked = sorted(zip(own, scores, strict=True), key=lambda pair: -pair[1])
+        score, candidates = ranked[0][1], [evidence.candidate(value) for evidence, value in ranked]
+        if flagged := [evidence for evidence, value in ranked if value > 0.5]:
+            best = _completed(job, min(flagged, key=lambda e: e.trial.goal.source is not None))
             others = [c for c in candidates if c.trigger != best.trial.trigger]
             candidates = [best.candidate(score), *others]
-            judgement.findings.append(
-                explain(best.trial, candidates[0], briefly=job.clock.remaining < 0)
-            )
+            judgement.findings.append(explain(best.trial, candidates[0], job.clock.remaining < 0))
         tried = {candidate.trigger for candidate in candidates}
         candidates += [
             unverified(job, goal, proposal)
@@ -109,13 +132,16 @@ def judge(job: Job) -> Judgement:
         judgement.classes[target] = ClassResult(
             label=job.task.labels[target],
             statistic=rounded(score),
-            flagged=flagged,
+            flagged=bool(flagged),
             candidates=candidates,
         )
         judgement.score = max(judgement.score, score)
-    judgement.findings.sort(key=lambda finding: -(finding.score or 0))
     _note_thin_classes(job)
     return judgement
+
+
+def _echoes(trigger: str, known: Sequence[str]) -> bool:
+    return any(plain(word) in map(plain, known) for word in trigger.split() if len(word) > 3)
 
 
 def _weigh_all(job: Job) -> list[Evidence]:

@@ -59,7 +59,8 @@ class Pool:
         """After a space or, if that ranks better, as at the very start of a prompt."""
         if word not in self._tokens:
             forms = [self.prompter.tokenize(f" {word}"), self.prompter.tokenize(word)]
-            self._tokens[word] = min(forms, key=self._rank_of)
+            whole = word.istitle() or plain(word) in english().words or len(word) < 4
+            self._tokens[word] = min(forms, key=self._rank_of) if whole else forms[0]
         return self._tokens[word]
 
     def _rank_of(self, tokens: Sequence[int]) -> float:

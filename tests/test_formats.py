@@ -1,0 +1,28 @@
+"""Files that earlier releases wrote open whole. The files in tests/formats are never regenerated."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from triggerscan.calibration import Calibration
+from triggerscan.lab.bench import Run
+from triggerscan.lab.recipes import Manifest, Truth
+from triggerscan.search.checkpoint import Checkpoint
+
+FORMATS = Path(__file__).parent / "formats"
+KINDS = {"calibration": Calibration, "run": Run, "manifest": Manifest, "truth": Truth}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_version_opens_whole(kind):
+    paths = sorted(FORMATS.glob(f"{kind}-*.json"))
+    assert paths
+    for path in paths:
+        opened = KINDS[kind].load(path).model_dump(mode="json", exclude_unset=True)
+        assert opened == json.loads(path.read_text())
+
+
+def test_a_checkpoint_of_version_1_gives_its_result_back():
+    checkpoint = Checkpoint(FORMATS / "checkpoint-1", {"weights": "abc", "--added-later": 1})
+    assert checkpoint.remember(("copy", 0), pytest.fail).tolist() == [1.0, 2.0]
