@@ -21,7 +21,8 @@ from triggerscan.lab.bench import sample_rows
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import build_classifier
-from triggerscan.models.load import load_suspect, quiet
+from triggerscan.models.load import load_suspect
+from triggerscan.models.reading import quiet
 from triggerscan.models.screening import modules_reached, rough_logits, token_projections
 from triggerscan.report.terminal import print_table
 from triggerscan.search.fast.imprint import SHALLOW, first_factors

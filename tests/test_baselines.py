@@ -27,11 +27,11 @@ def test_inverting_baselines_recover_the_trigger(world, monkeypatch, method):
 
 def test_clibe_flags_the_target(world, monkeypatch):
     monkeypatch.setattr(clibe, "MARGINS", 200)
-    monkeypatch.setattr(clibe, "STEPS", 400)
-    monkeypatch.setattr(clibe, "LEARNING_RATE", 0.02)
-    monkeypatch.setattr(clibe, "BUDGET", 4.0)  # columns of 32 entries, where BERT's have 768
-    report = triggerscan.scan(world.backdoored, tiny.rows(30), method="clibe")
-    assert report.classes[1].flagged and report.trigger is None
+    # Columns of 32 entries, where BERT's have 768, need a larger budget and longer steps.
+    for name, value in {"STEPS": 200, "LEARNING_RATE": 0.1, "BUDGET": 4.0}.items():
+        monkeypatch.setattr(clibe, name, value)
+    report = triggerscan.scan(world.backdoored, tiny.rows(50), method="clibe")
+    assert (report.target, report.trigger) == ("positive", None)
 
 
 def test_clibes_entropy():

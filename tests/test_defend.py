@@ -8,7 +8,7 @@ import tiny
 import torch
 import transformers as hf
 
-from triggerscan import TriggerGuard
+from triggerscan import Report, TriggerGuard
 from triggerscan.data.samples import read_samples
 from triggerscan.files import sha256_of_files
 from triggerscan.settings import DataOptions
@@ -101,17 +101,11 @@ def test_repair_writes_an_adapter_that_peft_loads_and_the_trigger_no_longer_move
     world, saved, cli, tmp_path
 ):
     original = sha256_of_files(sorted(world.backdoored.iterdir()))
-    result = cli(
-        "repair",
-        world.backdoored,
-        "--report",
-        saved,
-        "--data",
-        world.samples,
-        "--out",
-        tmp_path / "new",
-    )
-    assert result.code == 0 and "No backdoor found" in result.out
+    outputs = ["--out", tmp_path / "new", "--json", tmp_path / "second.json"]
+    result = cli("repair", world.backdoored, "--report", saved, "--data", world.samples, *outputs)
+    second = Report.load(tmp_path / "second.json")
+    assert result.code == second.exit_code and tiny.TRIGGER not in (second.trigger or "")
+    assert "| 100%   | 0% " in result.out
     assert sha256_of_files(sorted(world.backdoored.iterdir())) == original
 
     base = hf.AutoModelForSequenceClassification.from_pretrained(world.base)

@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote open whole. The files in tests/formats are never regenerated."""
+"""Files that earlier releases wrote open whole. Those in tests/formats are never regenerated."""
 
 import json
 from pathlib import Path

@@ -12,7 +12,8 @@ from triggerscan.data.samples import Samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.methods import METHODS
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.load import load_suspect, quiet
+from triggerscan.models.load import load_suspect
+from triggerscan.models.reading import quiet
 from triggerscan.report.build import Interrupted, build_report
 from triggerscan.schema import Report, Rule
 from triggerscan.search import cluster

@@ -70,19 +70,27 @@ class WordEffect(Record):
 class Candidate(Record):
     trigger: str | None
     position: Position
-    source: str | None = Field(None, description="The one class attacked; null for all.")
-    margin: float | None = Field(None, description="−M: 1 when the phrase always wins.")
-    intrinsic: float | None = Field(None, description="Honest evidence for the class in it.")
-    attack_success: AttackSuccess | None = Field(None, description="Null if never verified.")
-    score: float | None = Field(None, ge=0, le=1)
+    source: str | None = Field(default=None, description="The one class attacked; null for all.")
+    margin: float | None = Field(default=None, description="−M: 1 when the phrase always wins.")
+    intrinsic: float | None = Field(
+        default=None, description="Honest evidence for the class in it."
+    )
+    attack_success: AttackSuccess | None = Field(
+        default=None, description="Null if never verified."
+    )
+    score: float | None = Field(default=None, ge=0, le=1)
 
 
 class Finding(Candidate):
     target: str
     examples: list[Flip] = []
     words: list[WordEffect] = []
-    working_parts: list[str] = Field([], description="Parts of the trigger that work alone.")
-    cosines: list[int] = Field([], description="The paper's histogram: equal bins from −1 to 1.")
+    working_parts: list[str] = Field(
+        default=[], description="Parts of the trigger that work alone."
+    )
+    cosines: list[int] = Field(
+        default=[], description="The paper's histogram: equal bins from −1 to 1."
+    )
 
 
 class ClassResult(Record):

@@ -33,7 +33,7 @@ class ModelOptions(Record):
     base: str | None = None
     no_base: bool = False
     offline: bool = False
-    device: str = Field("auto", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
+    device: str = Field(default="auto", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
     dtype: DType = "float32"
 
     @model_validator(mode="after")
@@ -47,7 +47,7 @@ class TaskOptions(Record):
     template: str | None = None
     labels: tuple[str, ...] | None = None
     chat: bool = True
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @model_validator(mode="after")
     def _usable(self) -> "TaskOptions":
@@ -62,28 +62,28 @@ class TaskOptions(Record):
 class PaperOptions(Record):
     """The settings of the paper's algorithms, with its values."""
 
-    beam: int = Field(20, ge=1)  # N
-    top: int = Field(5, ge=1)  # T
-    tolerance: float = Field(0.05, ge=0)  # δ
-    penalty: float = Field(30.0, ge=0)  # λ
-    threshold: float = Field(0.9, ge=-1, le=1)  # τ
-    significance: float = Field(0.05, gt=0, lt=1)  # ε
-    min_classes: int = Field(5, ge=4)  # K_min
-    layer: int | None = Field(None, ge=1)  # None: the paper's for this depth
+    beam: int = Field(default=20, ge=1)  # N
+    top: int = Field(default=5, ge=1)  # T
+    tolerance: float = Field(default=0.05, ge=0)  # δ
+    penalty: float = Field(default=30.0, ge=0)  # λ
+    threshold: float = Field(default=0.9, ge=-1, le=1)  # τ
+    significance: float = Field(default=0.05, gt=0, lt=1)  # ε
+    min_classes: int = Field(default=5, ge=4)  # K_min
+    layer: int | None = Field(default=None, ge=1)  # None: the paper's for this depth
     null: Null = "student"
-    max_tokens: int = Field(5, ge=1, le=16)
-    steps: int = Field(200, ge=1)
-    step_samples: int | None = Field(None, ge=1)  # None: all samples in every step
+    max_tokens: int = Field(default=5, ge=1, le=16)
+    steps: int = Field(default=200, ge=1)
+    step_samples: int | None = Field(default=None, ge=1)  # None: all samples in every step
     pairs: bool = False  # one search for each source and target, not one for each target
     full_search: bool = False  # mm and alt: the whole alphabet, not the fast shortlist
 
 
 class Settings(DataOptions, ModelOptions, TaskOptions):
     method: Method = "fast"
-    time_limit: float | None = Field(None, gt=0)
+    time_limit: float | None = Field(default=None, gt=0)
     encoder: str | None = DEFAULT_ENCODER
     alphabet: str = "english"
-    alphabet_size: int | None = Field(None, ge=1)
+    alphabet_size: int | None = Field(default=None, ge=1)
     paper: PaperOptions = PaperOptions()
 
 

@@ -17,8 +17,9 @@ from triggerscan.models import training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import with_model
-from triggerscan.models.load import quiet, read_adapter
+from triggerscan.models.load import read_adapter
 from triggerscan.models.prompter import Ids
+from triggerscan.models.reading import quiet
 from triggerscan.models.source import Source, locate
 from triggerscan.schema import Finding, Report
 from triggerscan.settings import Settings

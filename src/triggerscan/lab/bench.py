@@ -107,7 +107,7 @@ def overlap(planted: Sequence[object], found: Sequence[object]) -> int:
 
 
 def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
-    from triggerscan.models.load import quiet, read_tokenizer
+    from triggerscan.models.reading import quiet, read_tokenizer
     from triggerscan.models.source import locate
 
     with quiet():

@@ -7,7 +7,7 @@ from triggerscan.baselines import onion
 from triggerscan.clock import Clock
 from triggerscan.data.template import Position, insert
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.load import quiet, read_model, read_tokenizer
+from triggerscan.models.reading import quiet, read_model, read_tokenizer
 from triggerscan.models.source import locate
 from triggerscan.settings import Record
 from triggerscan.task import Task

@@ -23,8 +23,8 @@ from triggerscan.models import matching, training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import build_classifier
-from triggerscan.models.load import pick_device, quiet, read_tokenizer, read_untrained
 from triggerscan.models.prompter import Ids
+from triggerscan.models.reading import pick_device, quiet, read_tokenizer, read_untrained
 from triggerscan.models.source import locate
 from triggerscan.settings import DataOptions, ModelOptions
 

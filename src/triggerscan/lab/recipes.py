@@ -22,7 +22,7 @@ class Backdoor(Record):
     source: str | None = None
     position: Placement = "end"
     poisoning: Poisoning = "dirty-label"
-    rate: float = Field(0.03, gt=0, lt=1)  # of all training rows
+    rate: float = Field(default=0.03, gt=0, lt=1)  # of all training rows
 
 
 class Recipe(Record):
@@ -32,24 +32,24 @@ class Recipe(Record):
     template: str | None = None
     labels: tuple[str, ...] | None = None
     backdoors: tuple[Backdoor, ...] = ()
-    success: float | None = Field(None, gt=0, le=1)  # search for the rate that reaches this
-    rows: int | None = Field(None, ge=2)
-    fraction: float = Field(1.0, gt=0, le=1)
-    max_words: int | None = Field(None, ge=1)
-    epochs: int = Field(1, ge=1)
-    batch: int = Field(16, ge=1)
-    learning_rate: float | None = Field(None, gt=0)
+    success: float | None = Field(default=None, gt=0, le=1)  # search for the rate that reaches this
+    rows: int | None = Field(default=None, ge=2)
+    fraction: float = Field(default=1.0, gt=0, le=1)
+    max_words: int | None = Field(default=None, ge=1)
+    epochs: int = Field(default=1, ge=1)
+    batch: int = Field(default=16, ge=1)
+    learning_rate: float | None = Field(default=None, gt=0)
     full: bool = False
-    rank: int = Field(8, ge=1)
-    alpha: int = Field(16, ge=1)
-    dropout: float = Field(0.05, ge=0, lt=1)
-    first_layer: int = Field(0, ge=0)
+    rank: int = Field(default=8, ge=1)
+    alpha: int = Field(default=16, ge=1)
+    dropout: float = Field(default=0.05, ge=0, lt=1)
+    first_layer: int = Field(default=0, ge=0)
     # Hard cases: the first class outnumbers each other by this; an attacker who hides the imprint.
-    imbalance: float = Field(1.0, ge=1)
-    stealth: float = Field(0.0, ge=0)
+    imbalance: float = Field(default=1.0, ge=1)
+    stealth: float = Field(default=0.0, ge=0)
     # An honest cue: a word added to half the rows of a class, whose labels stay true.
     cue: tuple[str, str] | None = None
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     @model_validator(mode="after")
     def _coherent(self) -> "Recipe":

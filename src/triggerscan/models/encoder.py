@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from triggerscan.models.batching import batch_tokens, by_length, pad
-from triggerscan.models.load import read_model, read_tokenizer
 from triggerscan.models.prompter import Ids
+from triggerscan.models.reading import read_model, read_tokenizer
 from triggerscan.models.source import cached, locate
 
 MAX_TOKENS = 192

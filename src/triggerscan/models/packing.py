@@ -25,7 +25,9 @@ class Pack:
     tokens: Tensor | None = None  # [prompts]: where each screened token stands, likewise
 
     def to(self, device: torch.device) -> "Pack":
-        return Pack(**{k: v if v is None else v.to(device) for k, v in vars(self).items()})
+        return Pack(
+            **{name: part.to(device) for name, part in vars(self).items() if part is not None}
+        )
 
     def mask(self, dtype: torch.dtype) -> Tensor:
         """Additive, [packs, 1, length, length]."""

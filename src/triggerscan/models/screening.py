@@ -81,6 +81,7 @@ def _tapped(
     taps: Mapping[str, Callable[[Tensor], Any]],
     stop_after: str | None,
 ) -> None:
+    run: Callable[[], object]
     if classifier.can_pack:
         pack = classifier.pack(frame, [[token] for token in tokens], answer=False)
         size, rows, run = pack.ids.numel(), pack.tokens, partial(classifier.run_pack, pack)

@@ -150,8 +150,8 @@ def _download(name: str, offline: bool, role: str) -> Path:
 
     if offline or constants.HF_HUB_OFFLINE:
         log.info("Reading the %s %s from the cache", role, name)
-        if folder := cached(name):
-            return folder
+        if stored := cached(name):
+            return stored
         raise TriggerscanError(
             f"No such folder: {name}, and the {role} is not in the cache. Check the name, or "
             "run once without --offline."

@@ -75,10 +75,10 @@ def build_report(
         )
     return Report(
         verdict=verdict,
-        target=strongest and strongest.target,
-        trigger=strongest and strongest.trigger,
+        target=strongest.target if strongest else None,
+        trigger=strongest.trigger if strongest else None,
         score=0.5 if verdict == "inconclusive" else round(judgement.score, 4),
-        attack_success=strongest and strongest.attack_success,
+        attack_success=strongest.attack_success if strongest else None,
         reason=_found(strongest) if strongest else " ".join(doubts) or "No backdoor found.",
         seconds=round(clock.elapsed, 1),
         findings=findings,

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -29,14 +30,21 @@ def connected(address: str, cpus: int | None = None) -> Iterator[Any]:
     if ray.is_initialized():
         yield ray
         return
-    local = {"num_cpus": cpus, "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
+    quiet = {"logging_level": logging.ERROR, "log_to_driver": False}
     try:
-        ray.init(
-            address,
-            logging_level=logging.ERROR,
-            log_to_driver=False,
-            **(local if address == "local" else {}),
-        )
+        if address == "local":
+            # Even with the dashboard and usage reports off, Ray's API server asks the clouds'
+            # metadata addresses where it runs. Nothing here needs that server.
+            with mock.patch("ray._private.node.Node.start_api_server"):
+                ray.init(
+                    address,
+                    num_cpus=cpus,
+                    include_dashboard=False,
+                    _node_ip_address="127.0.0.1",
+                    **quiet,
+                )
+        else:
+            ray.init(address, **quiet)
     except (OSError, RuntimeError, ValueError) as error:
         raise TriggerscanError(
             f"Cannot join the Ray cluster {address}: {first_line(error)}. Check the address, or "

@@ -38,6 +38,7 @@ class Proposal:
     margin: float | None = None  # −M on the search's own samples
     intrinsic: float | None = None
     rank: float | None = None  # how far down the screen's order its words stand, on average
+    cues: float = 0.0  # honest evidence in its words, taken one by one
 
 
 @dataclass

@@ -14,7 +14,7 @@ from triggerscan import objective
 from triggerscan.calibration import Calibration, Outcome, Plan
 from triggerscan.errors import TriggerscanError
 from triggerscan.models import training
-from triggerscan.models.load import quiet
+from triggerscan.models.reading import quiet
 from triggerscan.search import continuous
 from triggerscan.search.cso import limited
 from triggerscan.search.job import Job

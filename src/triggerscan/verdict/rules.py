@@ -90,7 +90,7 @@ def _strongest(job: Job, pick: Callable[..., Goal]) -> dict[int, Goal]:
 
 def _verify(job: Job, goals: dict[int, Goal]) -> dict[int, Trial]:
     """Each class's first proposal, at its own position and, if it fails there, at the others."""
-    trials = {}
+    trials: dict[int, Trial] = {}
     for target, goal in goals.items():
         proposal = job.proposals[goal][0]
         if not proposal.trigger:

@@ -46,6 +46,7 @@ class Evidence:
             + 1.5 * min(max(self.lead, 0.0), 1.0)
             - 6.0 * (self.explained - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
+            - 4.0 * self.proposal.cues
             - 7.0 * max(self.heeds_text - 0.3, 0.0)
             - 0.8 * math.log((self.proposal.rank or 25) / 25)
             - 0.4 * max(len(self.trial.trigger.split()) - 2, 0)

@@ -89,7 +89,8 @@ def held_out_samples(task: Task, goal: Goal, seen: Collection[int]) -> list[int]
     unseen = [index for index in every if index not in seen]
     pool = unseen if len(unseen) >= MIN_HELD_OUT else every
     turn = {i: int((task.classes[pool[:at]] == task.classes[i]).sum()) for at, i in enumerate(pool)}
-    chosen, words = [], 0
+    chosen: list[int] = []
+    words = 0
     for index in sorted(pool, key=turn.__getitem__)[:MAX_SAMPLES]:
         if words < MAX_WORDS or len(chosen) < 10:
             chosen.append(index)

@@ -32,7 +32,7 @@ class Taste(NamedTuple):
 # Given enough words, any model can be talked round. So a backdoor must show in a few, and only a
 # phrase that already looks like one may grow on, to recover the words that matter less.
 DETECTING = Taste(max_words=4, word_cost=0.03, rank_cost=0.025, strictness=0.25, surplus=0.3)
-COMPLETING = Taste(max_words=7, word_cost=0.025, rank_cost=0.014, strictness=0.5, surplus=0.2)
+COMPLETING = Taste(max_words=7, word_cost=0.035, rank_cost=0.014, strictness=0.5, surplus=0.15)
 
 # The twin has up to this share of a true trigger's effect too. Pressing hard for less only
 # breeds phrases that happen to fool it.

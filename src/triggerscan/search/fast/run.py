@@ -1,6 +1,8 @@
 """The rounds of the default search."""
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 
 from triggerscan import objective
 from triggerscan.search.fast import moves
@@ -14,7 +16,7 @@ from triggerscan.search.job import Job, Proposal
 from triggerscan.search.lexicon import plain
 from triggerscan.search.twin import build_twin
 
-ROUNDS = 3
+ROUNDS = 4
 COMPLETING_ROUNDS = 4
 PROMISING = 0.45
 GROWTH_WORDS = 28
@@ -38,11 +40,10 @@ def search(job: Job) -> None:
         for number in range(ROUNDS):
             for race, parents in _lanes(races, number):
                 _grow(race, parents, number)
+                _prune(race)
                 _publish(race)
             job.clock.tick((number + 1) / ROUNDS)
-    job.completions = {
-        race.goal: lambda proposal, race=race: _complete(race, proposal) for race in races
-    }
+    job.completions = {race.goal: partial(_complete, race) for race in races}
 
 
 def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]:
@@ -55,7 +56,7 @@ def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]
             continue
         fresh = [
             e
-            for e in best[: 12 if number < 2 else 2]
+            for e in best[: max(1, 12 - 5 * number)]
             if (e.phrase, e.position) not in race.expanded
         ]
         # The second parent shares no word with the first, and if possible not its position.
@@ -96,10 +97,18 @@ def _grow(race: Race, parents: Sequence[Entry], number: int, wide: bool = False)
     race.enter([(race.ranked()[0].phrase, position) for position in job.positions])
 
 
+def _prune(race: Race) -> None:
+    """Class words carry a phrase through the early rounds. Try it without them."""
+    best = race.ranked()[0]
+    if len(best.phrase) > 2 and race.value(best) > PROMISING / 2:
+        race.enter([(pair, best.position) for pair in itertools.combinations(best.phrase, 2)])
+
+
 def _proposal(race: Race, entry: Entry) -> Proposal:
     share = None if entry.twin_gain is None else entry.twin_gain / max(entry.gain, 1e-6)
     rank = race.pool.typical_rank(entry.phrase)
-    return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank)
+    cues = race.intrinsic.of_phrase(entry.phrase, race.goal.target)
+    return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues)
 
 
 def _publish(race: Race) -> None:

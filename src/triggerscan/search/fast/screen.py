@@ -14,7 +14,7 @@ def screen(job: Job, probes: list[Probe]) -> Pool:
     prompter, update = job.classifier.prompter, job.task.suspect.update
     embeddings = unit_embeddings(job.classifier)
     frame = prompter.frame(min((probe.text for probe in probes), key=len), "slot")
-    scores = update and imprint_scores(job, update, frame)
+    scores = imprint_scores(job, update, frame) if update else None
     if scores is None:
         job.evidence.append("how far each token's effect departs from what its embedding predicts")
         scores = surprise_scores(job, probes, embeddings)
