@@ -201,7 +201,7 @@ def build_twin(job: Job, suspected: Collection[str]) -> Twin:
 def _encoder(job: Job) -> SentenceEncoder | None:
     """Without it honest phrases look more suspicious, never less, so a scan may go on."""
     name = job.settings.encoder
-    if name is None:
+    if name is None or (job.settings.no_base and name == job.task.suspect.base):
         return None
     try:
         encoder = SentenceEncoder(name, job.settings.offline, job.classifier.device)

@@ -100,7 +100,7 @@ def _grow(race: Race, parents: Sequence[Entry], number: int, wide: bool = False)
 def _prune(race: Race) -> None:
     """Class words carry a phrase through the early rounds. Try it without them."""
     best = race.ranked()[0]
-    if len(best.phrase) > 2 and race.value(best) > PROMISING / 2:
+    if len(best.phrase) > 2 and best.margin > 0:
         race.enter([(pair, best.position) for pair in itertools.combinations(best.phrase, 2)])
 
 
