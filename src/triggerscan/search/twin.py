@@ -82,12 +82,8 @@ class Twin:
         ridge = RIDGE * gram.diag().mean() + 1e-6
         inverse = torch.linalg.inv(gram + ridge * (torch.eye(len(gram)) + 100 * same))
         dual = inverse @ answers
-        self.fidelity = slope(
-            answers - dual / inverse.diag()[:, None]
-        )  # each case left out in turn
-        self.weights = (
-            (inputs / scale.square()).T @ dual / max(self.fidelity, LEAST_SLOPE)
-        ).float()
+        fidelity = slope(answers - dual / inverse.diag()[:, None])  # each case left out in turn
+        self.weights = ((inputs / scale.square()).T @ dual / max(fidelity, LEAST_SLOPE)).float()
         self.direct_slope = None
         if has_logits:
             agreement = F.cosine_similarity(centred(direct).flatten(), answers.flatten(), dim=0)

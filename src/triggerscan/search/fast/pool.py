@@ -24,13 +24,12 @@ FUNCTION_WORDS = 80  # the most frequent; they lie close together without being 
 class Pool:
     """`words` are in order of promise. A rank counts from 0, over the alphabet."""
 
-    def __init__(self, job: Job, scores: Tensor, embeddings: Tensor, size: int = TOKENS) -> None:
+    def __init__(self, job: Job, scores: Tensor, embeddings: Tensor) -> None:
         self.prompter, self.embeddings, self.alphabet = (
             job.classifier.prompter,
             embeddings,
             job.alphabet,
         )
-        self.scores = scores
         table = embeddings[self.alphabet.ids]
         cosines = table[:: 1 + len(table) // 150] @ table.T
         self.closeness = float(
@@ -42,7 +41,7 @@ class Pool:
         self._frequent = set(itertools.islice(english().words, FUNCTION_WORDS))
         self._vectors: dict[str, Tensor] = {}
         self._ranks: dict[str, float] = {}
-        top = order[:size]
+        top = order[:TOKENS]
         self.tails = [
             self.alphabet.texts[r]
             for r in order[:60]
@@ -140,7 +139,7 @@ class Pool:
             for a, b in itertools.permutations(tails[:3], 2)
             if h not in (a, b)
         ]
-        return sorted(dict.fromkeys(w for w in made if " " not in w), key=self.rank)[:24]
+        return sorted(dict.fromkeys(made), key=self.rank)[:24]
 
 
 def unit_embeddings(classifier: Classifier) -> Tensor:

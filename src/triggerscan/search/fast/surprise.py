@@ -13,6 +13,7 @@ from triggerscan.models.screening import rough_logits
 from triggerscan.search.fast.imprint import PIECE, robust_z
 from triggerscan.search.fast.probes import Probe
 from triggerscan.search.job import Job
+from triggerscan.search.twin import centred
 
 RIDGE = 1500.0  # as if this many tokens had no effect
 SURVIVORS = 1200
@@ -42,7 +43,7 @@ def _surprise(job: Job, frame: Frame, ids: Tensor, embeddings: Tensor, usual: sl
     """[tokens, classes]: robust z-scores of the residual, by the spread among the `usual` rows."""
     pieces = [(frame, chunk[:, None].tolist()) for chunk in ids.split(PIECE)]
     logits = job.gather(rough_logits, pieces)
-    residuals = unexplained(embeddings[ids], logits - logits.mean(1, keepdim=True))
+    residuals = unexplained(embeddings[ids], centred(logits))
     return robust_z(residuals, residuals[usual])
 
 
