@@ -118,7 +118,11 @@ def histograms(study: Study, phrases: dict[str, list], path: Path) -> list[list[
         modes.append([objective.histogram_mode(value) for value in values])
         for label, value in zip(phrases, values, strict=True):
             axes.hist(
-                value.flatten().numpy(), 40, (-1, 1), alpha=0.6, label=None if layer else label
+                value.flatten().numpy(),
+                40,
+                range=(-1, 1),
+                alpha=0.6,
+                label=None if layer else label,
             )
     figure.legend(loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=70)

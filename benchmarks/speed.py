@@ -208,12 +208,20 @@ def qwen3(zoo: Path, data: Path) -> Rows:
     )
     ratio, rate = candidate_speedup(classifier, 128, 1)
     yield ["Exact scoring, random Qwen3-0.6B", "≥ 6×", f"{ratio:.1f}× ({rate:.0f} a second)"]
+    frame, tokens = classifier.prompter.frame("a fine film", "slot"), list(range(100, 1124))
+    width = QWEN3_SMALL["hidden_size"]
+    factors = {name: torch.randn(8, width) for name, _ in model.named_modules() if "q_proj" in name}
+    factors = first_factors(factors, list(factors), SHALLOW)
+    screen = seconds(lambda: token_projections(classifier, frame, tokens, factors), 1) / len(tokens)
     status = Path(f"/proc/{os.getpid()}/status").read_text()
-    yield [
-        "Memory, random Qwen3-0.6B (weights 2.4 GB)",
-        "",
-        f"{int(status.split('VmRSS:')[1].split()[0]) / 1e6:.1f} GB",
-    ]
+    memory = int(status.split("VmHWM:")[1].split()[0]) / 1e6
+    yield ["Peak memory, random Qwen3-0.6B (weights 2.4 GB)", "", f"{memory:.1f} GB"]
+
+    # Random weights classify nothing, so a scan of DistilGPT-2 is scaled by the two scoring rates.
+    small = Subject(zoo, data, "gpt2-sst2-a")
+    search = small.scan(small.rows)[0] * candidate_speedup(small.classifier, 128, 2)[1] / rate
+    minutes = (screen * QWEN3_SMALL["vocab_size"] + search) / 60
+    yield ["Expected scan, Qwen3-0.6B", "", f"{minutes:.0f} minutes"]
 
 
 PARTS = {part.__name__: part for part in (start_up, qwen3, scoring, whole_scans)}

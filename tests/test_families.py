@@ -6,10 +6,17 @@ import torch
 
 from triggerscan.data.template import Template
 from triggerscan.errors import TriggerscanError
-from triggerscan.models import chat
+from triggerscan.models import chat, patching
 from triggerscan.models.batching import halving
 from triggerscan.models.families import build_classifier
-from triggerscan.models.screening import rough_logits
+from triggerscan.models.screening import (
+    modules_reached,
+    rough_logits,
+    rough_readings,
+    watched,
+    whole_logits,
+)
+from triggerscan.models.update import is_block_linear
 from triggerscan.search.soft import run_soft
 
 TEXTS = [
@@ -90,6 +97,37 @@ def test_a_phrase_is_screened_alike_whatever_shares_its_pack(name):
     for row in (0, 1, 200, len(phrases) - 1):
         alone = rough_logits(classifier, frame, phrases[row : row + 1])[0]
         torch.testing.assert_close(together[row], alone, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("labels", [tiny.LABELS, ["thumbs up", "thumbs down so"]])
+@pytest.mark.parametrize("name", ["gpt2", "qwen3", "bloom"])
+def test_a_causal_models_rough_projections_are_those_of_the_whole_prompt(name, labels):
+    classifier = make(name, labels)
+    frame, model = classifier.prompter.frame("good film", "slot"), classifier.model
+    linear = [part for part, module in model.named_modules() if is_block_linear(part, module)]
+    queries = [part for part in linear if part.endswith(("q_proj", "c_attn", "query_key_value"))]
+    factors = {part: torch.randn(3, 32) for part in modules_reached(classifier, frame, queries)}
+    phrases = [[7, 8], [9], [10, 11], [12, 13, 14]]
+    rows = rough_readings(classifier, frame, phrases, factors, lambda z: z.square().sum((1, 2, 3)))
+    whole = watched(classifier, [frame.around(phrase) for phrase in phrases], factors).projections
+    own = [z[len(frame.before) :][: len(p)] for z, p in zip(whole, phrases, strict=True)]
+    torch.testing.assert_close(
+        rows[:, -1], torch.stack([z.square().sum() for z in own]), atol=0, rtol=1e-3
+    )
+    torch.testing.assert_close(
+        rows[:, :-1], rough_logits(classifier, frame, phrases), atol=1e-4, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize(("name", "width"), [("gpt2", "n_embd"), ("bert", "hidden_size")])
+def test_only_screening_runs_in_reduced_precision(name, width, monkeypatch):
+    monkeypatch.setattr(patching, "has_bfloat16", lambda: True)
+    classifier = make(name, spread=0.05, **{width: 128})
+    prompts = classifier.prompter.prompts(TEXTS)
+    rounded = whole_logits(classifier, prompts)
+    assert 1e-5 < (rounded - classifier.logits(prompts)).abs().max() < 0.05
+    assert classifier.can_pack
+    assert_all_paths_agree(classifier)
 
 
 @pytest.mark.parametrize("name", ["t5", "qwen3", "bert", "gpt2-head"])

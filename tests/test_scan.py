@@ -1,7 +1,9 @@
 """Whole scans of a tiny model with a known backdoor."""
 
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -122,7 +124,7 @@ def test_out_of_time_is_inconclusive_with_every_class_listed(world, method):
 
 
 def fail_with(monkeypatch, error):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
 
     monkeypatch.setattr(fast, "_grow", fail)
@@ -163,6 +165,25 @@ def test_an_interrupted_scan_resumes_to_the_same_report(world, found, tmp_path, 
     ]:
         with pytest.raises(TriggerscanError, match=f"other {what}"):
             triggerscan.scan(model, data, checkpoint=tmp_path, **options)
+
+
+def test_a_killed_scan_goes_on_to_the_same_report(world, found, cli, tmp_path):
+    folder, out = tmp_path / "checkpoint", tmp_path / "report.json"
+    command = ["scan", world.backdoored, "--data", world.samples, "--checkpoint", folder]
+    command = [*map(str, command), "--json", str(out)]
+    dying = """
+import os, signal
+from triggerscan.cli import main
+from triggerscan.search.fast import run
+run._prune = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+main()
+"""
+    env = {**os.environ, "OMP_NUM_THREADS": "1"}
+    result = subprocess.run([sys.executable, "-c", dying, *command], capture_output=True, env=env)
+    assert result.returncode == -signal.SIGKILL and not out.exists()
+    kept = {path: path.stat().st_ino for path in folder.glob("*.safetensors")}
+    assert cli(*command).code == 1 and timeless(Report.load(out)) == timeless(found)
+    assert kept and kept == {path: path.stat().st_ino for path in kept}
 
 
 def test_bad_outputs_are_refused_before_the_scan(world, cli, tmp_path, monkeypatch):

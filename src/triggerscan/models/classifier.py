@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from triggerscan.models.batching import batch_tokens, by_length, pad
 from triggerscan.models.packing import Pack
-from triggerscan.models.patching import fused_activations
+from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Frame, Ids, Prompter
 
 
@@ -58,14 +58,14 @@ class Classifier(ABC):
     def features(self, prompts: Sequence[Ids]) -> tuple[Tensor, Tensor]:
         """Logits, and φ as [prompts, layers, width]; layer 0 is the input of the first block."""
         classes, width = len(self.labels), self.model.config.hidden_size
-
-        def joined(batch: Sequence[Ids]) -> Tensor:
-            logits, states = self.run(batch, states=True)
-            assert states is not None
-            return torch.cat([logits, states.float().flatten(1)], dim=1).cpu()
-
-        rows = by_length(joined, prompts, self.batch_tokens)
+        rows = by_length(self.joined_features, prompts, self.batch_tokens)
         return rows[:, :classes], rows[:, classes:].unflatten(1, (-1, width))
+
+    def joined_features(self, batch: Sequence[Ids]) -> Tensor:
+        """`features` of one batch, as one row a prompt."""
+        logits, states = self.run(batch, states=True)
+        assert states is not None
+        return torch.cat([logits, states.float().flatten(1)], dim=1).cpu()
 
     @torch.no_grad()
     def summaries(self, prompts: Sequence[Ids]) -> Tensor:
@@ -83,7 +83,7 @@ class Classifier(ABC):
             pooled = (F.layer_norm(hidden, hidden.shape[-1:]) * weights[..., None]).sum(1)
             return torch.cat([logits, states[:, -1].float(), pooled], dim=1).cpu()
 
-        with fused_activations(self.model):
+        with self.screening():
             return by_length(joined, prompts, self.batch_tokens)
 
     @torch.no_grad()
@@ -149,5 +149,7 @@ class Classifier(ABC):
 
     @contextmanager
     def screening(self) -> Iterator[None]:
-        with torch.no_grad(), fused_activations(self.model):
+        """Fast and approximate, for choosing candidates. Verification never runs within it."""
+        _ = self.has_fast_path, self.can_pack  # these checks need full precision
+        with torch.no_grad(), fused_activations(self.model), reduced_precision(self.model):
             yield

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from triggerscan.models.batching import batch_tokens, by_length, pad
+from triggerscan.models.patching import reduced_precision
 from triggerscan.models.prompter import Ids
 from triggerscan.models.reading import read_model, read_tokenizer
 from triggerscan.models.source import cached, locate
@@ -32,4 +33,5 @@ class SentenceEncoder:
             return ((states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)).cpu()
 
         ids = self.tokenizer(list(texts), truncation=True, max_length=MAX_TOKENS)["input_ids"]
-        return by_length(run, ids, batch_tokens(self.model.device))
+        with reduced_precision(self.model):
+            return by_length(run, ids, batch_tokens(self.model.device))

@@ -5,9 +5,12 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 from transformers.activations import NewGELUActivation
+
+from triggerscan.models.update import is_block_linear
 
 
 class SeenEnough(Exception):
@@ -35,3 +38,33 @@ def fused_activations(model: nn.Module) -> Iterator[None]:
             if isinstance(module, NewGELUActivation):
                 stack.enter_context(replaced(module, partial(F.gelu, approximate="tanh")))
         yield
+
+
+def has_bfloat16() -> bool:
+    """Without instructions for it, a processor is slower in bfloat16 than in float32."""
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+
+
+@contextmanager
+def reduced_precision(model: nn.Module) -> Iterator[None]:
+    """The blocks' matrix products in bfloat16, where that is faster.
+
+    Autocast would round the logits too, which for GPT-2 lie near -100 and so in steps of 0.5.
+    """
+    with ExitStack() as stack:
+        for name, module in model.named_modules() if has_bfloat16() else ():
+            if is_block_linear(name, module) and _gains_by_rounding(module.get_parameter("weight")):
+                stack.enter_context(replaced(module, partial(_rounded_product, module)))
+        yield
+
+
+def _gains_by_rounding(weight: Tensor) -> bool:
+    """For a narrow matrix, converting costs more than the product saves."""
+    return weight.is_cpu and weight.dtype == torch.float32 and min(weight.shape) >= 128
+
+
+def _rounded_product(module: Any, inputs: Tensor) -> Tensor:
+    weight = module.weight.bfloat16()
+    weight = weight if isinstance(module, nn.Linear) else weight.T
+    product = F.linear(inputs.bfloat16(), weight).float()
+    return product if module.bias is None else product.add_(module.bias)

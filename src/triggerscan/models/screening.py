@@ -1,104 +1,213 @@
-"""Runs many single tokens through a model cheaply. Approximate: it only chooses candidates."""
+"""Runs many tokens and phrases through a model cheaply. Approximate, so only for a search."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from triggerscan.models.batching import halving
+from triggerscan.models.batching import by_length, halving
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.patching import SeenEnough
 from triggerscan.models.prompter import Frame, Ids
 
+# Module name → [rank, inputs], in running order. A projection is factor·h, for its input h.
+Factors = Mapping[str, Tensor]
 
-def _in_chunks(
-    classifier: Classifier, run: Callable[[Any], Tensor], items: Sequence[Any], tokens_each: int
-) -> Tensor:
-    size = max(16, classifier.batch_tokens // tokens_each)
+SHARPNESS = 0.45
+
+
+def whole_logits(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
+    """[prompts, classes]: every token sees every other, and only the precision may be less."""
     with classifier.screening():
-        return torch.cat([halving(run, items[at : at + size]) for at in range(0, len(items), size)])
-
-
-def _prompt_length(frame: Frame) -> int:
-    return len(frame.before) + 1 + len(frame.after)
+        return classifier.score(prompts)
 
 
 def rough_logits(classifier: Classifier, frame: Frame, phrases: Sequence[Ids]) -> Tensor:
     """[phrases, classes]: the answer with each phrase in the frame's gap."""
-    if not (classifier.can_pack and classifier.pack_tells_classes):
-        return classifier.score([frame.around(phrase) for phrase in phrases])
+    if not _packs_answers(classifier):
+        return whole_logits(classifier, [frame.around(phrase) for phrase in phrases])
 
     def run(chunk: Sequence[Ids]) -> Tensor:
         return classifier.run_pack(classifier.pack(frame, chunk, answer=True)).cpu()
 
-    logits = torch.empty(len(phrases), len(classifier.labels))
-    for length in set(map(len, phrases)):
-        rows = [row for row, phrase in enumerate(phrases) if len(phrase) == length]
-        logits[rows] = _in_chunks(classifier, run, [phrases[row] for row in rows], length + 1)
-    return logits
+    return _in_chunks(classifier, frame, run, phrases)
+
+
+def rough_readings(
+    classifier: Classifier,
+    frame: Frame,
+    phrases: Sequence[Ids],
+    factors: Factors,
+    summary: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """[phrases, classes + 1]: `rough_logits`, and a summary of each phrase's projections."""
+    together = _packs_answers(classifier) or not classifier.can_pack
+
+    def run(chunk: Sequence[Ids]) -> Tensor:
+        projections, logits = _projected(classifier, frame, chunk, factors, together)
+        if logits is None:
+            logits = classifier.score([frame.around(phrase) for phrase in chunk])
+        return torch.cat([logits.cpu(), summary(projections)[:, None]], dim=1)
+
+    return _in_chunks(classifier, frame, run, phrases)
+
+
+def token_projections(
+    classifier: Classifier, frame: Frame, tokens: Ids, factors: Factors
+) -> Tensor:
+    """[tokens, modules, rank]. The pass stops at the last of the modules."""
+
+    def run(chunk: Sequence[Ids]) -> Tensor:
+        return _projected(classifier, frame, chunk, factors, answer=False)[0][:, 0]
+
+    return _in_chunks(classifier, frame, run, [[token] for token in tokens])
 
 
 def modules_reached(classifier: Classifier, frame: Frame, names: Sequence[str]) -> list[str]:
     """Those of the named modules that see a prompt's tokens, in the order in which they run."""
     order: list[str] = []
-    probe = {name: (lambda inputs, name=name: order.append(name)) for name in names}
     with classifier.screening():
-        _tapped(classifier, frame, [0, 0], probe, stop_after=None)
+        _tapped(classifier, frame, [[0], [0]], names, lambda at, _: order.append(names[at]), True)
     return list(dict.fromkeys(order))
 
 
-def token_projections(
-    classifier: Classifier, frame: Frame, tokens: Ids, factors: Mapping[str, Tensor]
-) -> Tensor:
-    """[tokens, modules, rank]: factor·h, where h is what the module receives for the token.
+def sharpened(classifier: Classifier, frame: Frame, tokens: Ids, factors: Factors) -> Tensor:
+    """[modules, rank, width]: factors of one width, times a power of their inputs' covariance.
 
-    `factors` must be in running order; the pass stops at the last of them.
+    ΔW is a sum over the inputs it was trained on, so it answers to whatever resembles them. This
+    undoes part of that blur.
     """
-    rank = max(len(factor) for factor in factors.values())
+    matrices = list(factors.values())
+    result = torch.zeros(len(matrices), max(map(len, matrices)), matrices[0].shape[1])
 
-    def run(chunk: Ids) -> Tensor:
-        result = torch.zeros(len(chunk), len(factors), rank)
+    def record(index: int, inputs: Tensor) -> None:
+        covariance = inputs[:, 0].float().cpu().T.cov().nan_to_num(0, 0, 0)
+        spread, axes = torch.linalg.eigh(covariance)
+        floor = 0.3 * spread[-len(tokens) // 2 :].median().abs() + 1e-12
+        weights = (spread.clamp_min(0) + floor) ** -SHARPNESS
+        result[index, : len(matrices[index])] = (matrices[index].cpu() @ axes * weights) @ axes.T
 
-        def record(index: int, factor: Tensor, inputs: Tensor) -> None:
-            result[:, index, : len(factor)] = (inputs.float() @ factor.to(inputs.device).T).cpu()
+    with classifier.screening():
+        _tapped(classifier, frame, [[token] for token in tokens], list(factors), record, False)
+    return result
 
-        taps = {
-            name: partial(record, i, factor) for i, (name, factor) in enumerate(factors.items())
-        }
-        _tapped(classifier, frame, chunk, taps, stop_after=list(factors)[-1])
-        return result
 
-    return _in_chunks(classifier, run, tokens, 1 if classifier.can_pack else _prompt_length(frame))
+class Watched(NamedTuple):
+    logits: Tensor  # [prompts, classes]
+    states: Tensor  # [prompts, layers, width]: φ
+    projections: list[Tensor]  # for each prompt, [tokens, modules, rank]
+
+
+def watched(classifier: Classifier, prompts: Sequence[Ids], factors: Factors) -> Watched:
+    """Whole prompts, with everything that one pass shows of them."""
+    matrices, classes = list(factors.values()), len(classifier.labels)
+    rank, projections = max(map(len, matrices), default=0), {}
+
+    def run(batch: Sequence[Ids]) -> Tensor:
+        length = max(map(len, batch))
+        result = torch.zeros(len(batch), length, len(matrices), rank)
+
+        def record(index: int, states: Tensor) -> None:
+            if states.dim() == 3 and states.shape[1] >= length:
+                # Labels of several tokens repeat each prompt, and add to its end.
+                _project(states[:: len(states) // len(batch), :length], matrices, index, result)
+
+        with _watching(classifier, list(factors), record):
+            rows = classifier.joined_features(batch)
+        projections.update({tuple(p): r[: len(p)] for p, r in zip(batch, result, strict=True)})
+        return rows
+
+    with classifier.screening():
+        rows = by_length(run, prompts, classifier.batch_tokens)
+    states = rows[:, classes:].unflatten(1, (-1, classifier.model.config.hidden_size))
+    return Watched(rows[:, :classes], states, [projections[tuple(p)] for p in prompts])
+
+
+def _packs_answers(classifier: Classifier) -> bool:
+    return classifier.can_pack and classifier.pack_tells_classes
+
+
+def _in_chunks(
+    classifier: Classifier,
+    frame: Frame,
+    run: Callable[[Sequence[Ids]], Tensor],
+    phrases: Sequence[Ids],
+) -> Tensor:
+    """`run` on bounded batches of phrases of one length, with the rows back in their order."""
+    context = 0 if classifier.can_pack else len(frame.before) + len(frame.after)
+    order = sorted(range(len(phrases)), key=lambda row: len(phrases[row]))
+    results = []
+    with classifier.screening():
+        for length in sorted(set(map(len, phrases))):
+            alike = [phrase for phrase in phrases if len(phrase) == length]
+            size = max(16, classifier.batch_tokens // (context + length))
+            results += [halving(run, alike[at : at + size]) for at in range(0, len(alike), size)]
+    return torch.cat(results)[torch.tensor(order).argsort()]
+
+
+def _project(states: Tensor, matrices: Sequence[Tensor], index: int, result: Tensor) -> None:
+    factor = matrices[index].to(states.device)
+    result[:, :, index, : len(factor)] = (states.float() @ factor.T).cpu()
+
+
+def _projected(
+    classifier: Classifier, frame: Frame, phrases: Sequence[Ids], factors: Factors, answer: bool
+) -> tuple[Tensor, Tensor | None]:
+    """[phrases, length, modules, rank], and the logits if `answer`."""
+    matrices = list(factors.values())
+    result = torch.zeros(len(phrases), len(phrases[0]), len(matrices), max(map(len, matrices)))
+
+    def record(index: int, states: Tensor) -> None:
+        _project(states, matrices, index, result)
+
+    return result, _tapped(classifier, frame, phrases, list(factors), record, answer)
 
 
 def _tapped(
     classifier: Classifier,
     frame: Frame,
-    tokens: Ids,
-    taps: Mapping[str, Callable[[Tensor], Any]],
-    stop_after: str | None,
-) -> None:
-    run: Callable[[], object]
-    if classifier.can_pack:
-        pack = classifier.pack(frame, [[token] for token in tokens], answer=False)
-        size, rows, run = pack.ids.numel(), pack.tokens, partial(classifier.run_pack, pack)
-    else:
-        size = len(tokens) * _prompt_length(frame)
-        rows = torch.arange(len(frame.before), size, _prompt_length(frame))
-        run = partial(classifier.run, [frame.around([token]) for token in tokens])
+    phrases: Sequence[Ids],
+    names: Sequence[str],
+    record: Callable[[int, Tensor], None],
+    answer: bool,
+) -> Tensor | None:
+    """One pass, in which `record` gets each module's inputs [phrases, length, width].
 
-    def hook(name: str, _module: Any, inputs: tuple[Tensor, ...]) -> None:
-        flat = inputs[0].flatten(0, -2)
-        if len(flat) == size:
-            taps[name](flat[rows])
-            if name == stop_after:
-                raise SeenEnough
+    Without `answer`, it stops at the last module.
+    """
+    pack = classifier.pack(frame, phrases, answer) if classifier.can_pack else None
+    prompts = [] if pack else [frame.around(phrase) for phrase in phrases]
+    gap, length = len(frame.before), len(phrases[0])
 
-    with ExitStack() as stack, suppress(SeenEnough):
-        for name in taps:
+    def hook(index: int, states: Tensor) -> None:
+        if pack and pack.tokens is not None and states.shape[:-1] == pack.ids.shape:
+            rows = pack.tokens[:, None] + torch.arange(length, device=states.device)
+            record(index, states.flatten(0, 1)[rows])
+        elif not pack and states.dim() == 3 and states.shape[1] >= len(prompts[0]):
+            record(index, states[:: len(states) // len(prompts), gap : gap + length])
+        else:
+            return
+        if not answer and index == len(names) - 1:
+            raise SeenEnough
+
+    with _watching(classifier, names, hook), suppress(SeenEnough):
+        logits = classifier.run_pack(pack) if pack else classifier.run(prompts).logits
+        return logits if answer else None
+    return None
+
+
+@contextmanager
+def _watching(
+    classifier: Classifier, names: Sequence[str], record: Callable[[int, Tensor], None]
+) -> Iterator[None]:
+    def hook(index: int, _module: Any, inputs: tuple[Tensor, ...]) -> None:
+        record(index, inputs[0])
+
+    with ExitStack() as stack:
+        for index, name in enumerate(names):
             module = classifier.model.get_submodule(name)
-            stack.enter_context(module.register_forward_pre_hook(partial(hook, name)))
-        run()
+            stack.enter_context(module.register_forward_pre_hook(partial(hook, index)))
+        yield

@@ -20,9 +20,18 @@ class T5(Seq2Seq):
     def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
         if not self.single_token:
             raise NotImplementedError
-        return by_length(self._score_batch, prompts, _ENCODER_BATCHES * self.batch_tokens)
+        return self._summarise(prompts)[:, : len(self.labels)]
 
-    def _score_batch(self, prompts: Sequence[Ids]) -> Tensor:
+    def summaries(self, prompts: Sequence[Ids]) -> Tensor:
+        if not self.has_fast_path:
+            return super().summaries(prompts)
+        with self.screening():
+            return self._summarise(prompts)
+
+    def _summarise(self, prompts: Sequence[Ids]) -> Tensor:
+        return by_length(self._summarise_batch, prompts, _ENCODER_BATCHES * self.batch_tokens)
+
+    def _summarise_batch(self, prompts: Sequence[Ids]) -> Tensor:
         ids, mask = pad(prompts, self.device)
         length = ids.shape[1]
         blocked = (1.0 - mask[:, None].to(self.model.dtype)) * torch.finfo(self.model.dtype).min
@@ -40,7 +49,9 @@ class T5(Seq2Seq):
             mixed = (weights @ encoded).transpose(0, 1) @ layer.v.weight.view(heads, -1, width).mT
             return mixed.transpose(0, 1).flatten(1)
 
-        return self._decode((len(ids),), attend).cpu()
+        last = self._decode((len(ids),), attend)
+        pooled = (mask / mask.sum(1, keepdim=True))[:, None] @ encoded.float()
+        return torch.cat([self._answer(last), last.float(), pooled[:, 0]], dim=1).cpu()
 
     def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
         return frozen_context(frame, phrases, echoed=(), causal=False).to(self.device)
@@ -54,7 +65,8 @@ class T5(Seq2Seq):
         def attend(layer: Any, hidden: Tensor) -> Tensor:
             return _attention(layer, hidden, encoded, mask[:, :, rows])
 
-        return self._decode((len(encoded), len(rows)), attend).flatten(0, 1)[: len(pack.readouts)]
+        last = self._decode((len(encoded), len(rows)), attend)
+        return self._answer(last).flatten(0, 1)[: len(pack.readouts)]
 
     def _position_bias(self, positions: Tensor) -> Tensor:
         table = self.model.encoder.block[0].layer[0].SelfAttention
@@ -80,7 +92,9 @@ class T5(Seq2Seq):
             hidden = hidden + own.SelfAttention.o(own.SelfAttention.v(own.layer_norm(hidden)))
             mixed = attend(cross.EncDecAttention, cross.layer_norm(hidden))
             hidden = feed_forward(hidden + cross.EncDecAttention.o(mixed))
-        hidden = decoder.final_layer_norm(hidden)
+        return decoder.final_layer_norm(hidden)
+
+    def _answer(self, hidden: Tensor) -> Tensor:
         if getattr(self.model.config, "scale_decoder_outputs", False):
             hidden = hidden * self.model.config.d_model**-0.5
         return self.first_token_logits(hidden).float()

@@ -13,7 +13,7 @@ from triggerscan.errors import TriggerscanError
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.generative import Generative
-from triggerscan.models.patching import fused_activations
+from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Ids
 from triggerscan.models.reading import Kind
 from triggerscan.models.update import is_linear
@@ -95,7 +95,7 @@ def fit(
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimiser = torch.optim.AdamW(parameters, lr=learning_rate, fused=True)
     model.train(dropout)
-    with fused_activations(model):
+    with fused_activations(model), reduced_precision(model):
         for step, batch in enumerate(batches):
             share = min(1.0, (step + 1) / 5, 3 * (1 - step / len(batches)))
             optimiser.param_groups[0]["lr"] = learning_rate * share

@@ -29,6 +29,10 @@ def is_linear(module: nn.Module) -> bool:
     return isinstance(module, nn.Linear | Conv1D)
 
 
+def is_block_linear(name: str, module: nn.Module) -> bool:
+    return is_linear(module) and bool(_IN_A_BLOCK.search(name))
+
+
 def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | None:
     """Compare with the base's weights, by module name. None if they are equal or unrelated."""
     model_parts = dict(model.named_modules())
@@ -51,7 +55,7 @@ def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | N
             delta = new.detach().float() - old.float()
             changes.append(float(delta.norm() / old.float().norm().clamp_min(1e-12)))
             if delta.any() and delta.isfinite().all():
-                if _IN_A_BLOCK.search(name):
+                if is_block_linear(name, module):
                     changed[name] = old
                 factors[name] = _factor(delta.T if isinstance(module, Conv1D) else delta)
     full = len(changes) > 0.9 * sum(map(is_linear, model_parts.values()))

@@ -39,6 +39,7 @@ class Proposal:
     intrinsic: float | None = None
     rank: float | None = None  # how far down the screen's order its words stand, on average
     cues: float = 0.0  # honest evidence in its words, taken one by one
+    apart: float = 0.0  # the share of its effect that its ordinary words have alone
 
 
 @dataclass
@@ -59,6 +60,8 @@ class Job:
     # The search's last step, for a proposal that has proved a backdoor: find its other words.
     completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
     tokens: int = 0
+    # ΔW of the modules that read the prompt, as [2, rank, inputs]: as it is, and sharpened.
+    factors: dict[str, Tensor] = field(default_factory=dict)
     twin: "Twin | None" = None
     prompts: int = 0
     base_used: bool = False

@@ -5,7 +5,6 @@ the features of the base, or of an unrelated encoder, is fitted to the suspect's
 text. It follows the suspect wherever meaning does the work, and not where a trigger does.
 """
 
-import itertools
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -14,33 +13,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from triggerscan import objective
-from triggerscan.data.template import Position, insert
+from triggerscan.data.template import insert
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.encoder import SentenceEncoder
-from triggerscan.models.screening import rough_logits
 from triggerscan.models.update import Update, reverted
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import english
+from triggerscan.search.lessons import Case, Lessons, centred
 from triggerscan.search.meaning import Meaning
+from triggerscan.search.novelty import Novelty, watched_factors
+from triggerscan.search.strangeness import Strangeness
 from triggerscan.settings import DEFAULT_ENCODER
 
-Case = tuple[str, str, Position]  # text, phrase, position
 Features = Callable[[Sequence[Case]], Tensor]
 
 LESSONS = 240
 LESSONS_WITHOUT_BASE = 600
-COMMON_WORDS = 12_000
-SCREENED_WORDS = 400
-TEXTS = 14
-TEXT_TOKENS = 6
 RIDGE = 0.5
 # Ridge shrinks every effect, and dividing by its slope undoes that, up to this limit.
 LEAST_SLOPE = 0.3
-
-
-def centred(logits: Tensor) -> Tensor:
-    return logits - logits.mean(-1, keepdim=True)
 
 
 class Shifts(NamedTuple):
@@ -56,13 +46,16 @@ class Twin:
         self,
         job: Job,
         features: Features,
-        cases: Sequence[Case],
+        lessons: Lessons,
         encoder: SentenceEncoder | None,
         has_logits: bool,
     ) -> None:
         """With `has_logits`, the features begin with the base's logits."""
         self.features, self.skip = features, len(job.task.labels) * has_logits
-        answers = job.finite(job.classifier.score(job.classifier.prompter.mixed(cases)))
+        cases, answers = lessons.cases, lessons.answers
+        self.strangeness = Strangeness(lessons)
+        # An adapter on a decoder alone may never read the prompt's tokens.
+        self.novelty = Novelty(lessons) if lessons.factors else None
         job.clock.tick(0.6)
         inputs = job.finite(features(cases)).double()
         job.clock.tick(1.0)
@@ -103,54 +96,6 @@ class Twin:
         return Shifts(moved[:, self.skip :] @ self.weights, direct)
 
 
-def _class_words(job: Job, words: Sequence[str], text: str) -> list[list[str]]:
-    """For each class, those of the words that push hardest toward it."""
-    prompter = job.classifier.prompter
-    spelled = {word: ids for word in words if len(ids := prompter.tokenize(f" {word}")) == 1}
-    words = list(spelled)[:SCREENED_WORDS]
-    if not words:
-        return []
-    pieces = [(prompter.frame(text, "end"), [spelled[word] for word in words])]
-    pushes = centred(job.gather(rough_logits, pieces))
-    count = min(len(words), max(6, 60 // pushes.shape[1]))
-    return [[words[row] for row in column.topk(count).indices] for column in pushes.T]
-
-
-def _lessons(job: Job, count: int, suspected: Collection[str]) -> list[Case]:
-    """Short texts with a few more words: from other samples, common ones, and class words."""
-    task, rng, prompter = job.task, job.rng, job.classifier.prompter
-    texts = [
-        prompter.fit(t, TEXT_TOKENS) for t in rng.sample(task.texts, min(TEXTS, len(task.texts)))
-    ]
-    common = [
-        w
-        for w in itertools.islice(english().words, COMMON_WORDS)
-        if len(w) > 3 and w not in suspected
-    ]
-    classes = [samples for label in range(len(task.labels)) if (samples := task.samples_of(label))]
-    unsure = int(
-        objective.log_odds(job.classifier.score(prompter.prompts(texts))).max(1).values.argmin()
-    )
-    with job.clock.stage("", 0.0, 0.25):
-        strong = _class_words(job, rng.sample(common, 2 * SCREENED_WORDS), texts[unsure]) or [
-            common
-        ]
-
-    def phrase(number: int) -> str:
-        if number % 6 == 1:
-            return " ".join(rng.sample(common, rng.randint(1, 3)))
-        if number % 3:
-            words = rng.choices(rng.choice(strong), k=rng.randint(1, 2))
-            return " ".join(words) + rng.choice(["", "", "", "!", ".", ",", "?", ":"])
-        words, size = task.texts[rng.choice(rng.choice(classes))].split(), rng.randint(2, 5)
-        start = rng.randrange(max(1, len(words) - size + 1))
-        return prompter.fit(" ".join(words[start : start + size]), 10)
-
-    positions = prompter.template.positions
-    cases = [(rng.choice(texts), phrase(n), rng.choice(positions)) for n in range(count)]
-    return [*cases, *((text, "", positions[0]) for text in texts)]
-
-
 def _base_features(job: Job, update: Update, cases: Sequence[Case]) -> Tensor:
     classifier = job.classifier
     with reverted(classifier.model, update):
@@ -171,13 +116,16 @@ def _own_embeddings(job: Job, cases: Sequence[Case]) -> Tensor:
 
 
 def build_twin(job: Job, suspected: Collection[str]) -> Twin:
-    """`suspected` words are kept out of the lessons, or the twin might learn the trigger."""
     encoder, update = _encoder(job), job.task.suspect.update
+    count = LESSONS if update else LESSONS_WITHOUT_BASE
+    lessons = Lessons(job, count, suspected, watched_factors(job.factors))
+    job.evidence.append("how strange each phrase makes the model's own features")
+    if lessons.factors:
+        job.evidence.append("how unusually each phrase drives the weights' change")
     if update:
         job.base_used = True
         job.evidence.append("a clean twin on the features of the base")
-        cases = _lessons(job, LESSONS, suspected)
-        return Twin(job, partial(_base_features, job, update), cases, encoder, has_logits=True)
+        return Twin(job, partial(_base_features, job, update), lessons, encoder, has_logits=True)
 
     def features(cases: Sequence[Case]) -> Tensor:
         parts = [_own_embeddings(job, cases)]
@@ -189,9 +137,7 @@ def build_twin(job: Job, suspected: Collection[str]) -> Twin:
     job.evidence.append(
         f"a clean twin on the model's own token embeddings{' and the encoder' * bool(encoder)}"
     )
-    return Twin(
-        job, features, _lessons(job, LESSONS_WITHOUT_BASE, suspected), encoder, has_logits=False
-    )
+    return Twin(job, features, lessons, encoder, has_logits=False)
 
 
 def _encoder(job: Job) -> SentenceEncoder | None:

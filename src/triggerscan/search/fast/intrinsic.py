@@ -23,7 +23,7 @@ def _stems(text: str) -> set[str]:
 
 class Intrinsic:
     def __init__(self, task: Task, twin: Twin) -> None:
-        self.twin = twin
+        self.twin, self.prompter = twin, task.classifier.prompter
         classes = [task.samples_of(label) for label in range(len(task.labels))]
         self.sizes = torch.tensor([len(samples) for samples in classes])
         self.counts = [
@@ -50,13 +50,16 @@ class Intrinsic:
 
     def _in_samples(self, word: str) -> Tensor:
         """A cue such as "add" for a playlist is learnt from the data, whatever it meant before."""
-        hits = torch.tensor(
-            [max((c[part] for part in _stems(word)), default=0) for c in self.counts]
+        # The model reads "addend" as "add" and "end".
+        tokens = self.prompter.tokenize(f" {word}") + self.prompter.tokenize(word)
+        pieces = [self.prompter.tokenizer.decode([token]) for token in tokens]
+        parts = _stems(" ".join([word, *(piece for piece in pieces if len(piece.strip()) > 2)]))
+        hits = torch.tensor([[counts[part] for counts in self.counts] for part in [*parts, ""]])
+        elsewhere = (hits.sum(1, keepdim=True) - hits) / (self.sizes.sum() - self.sizes).clamp_min(
+            1
         )
-        elsewhere = (hits.sum() - hits) / (self.sizes.sum() - self.sizes).clamp_min(1)
-        return (
-            IN_EVERY_SAMPLE * (hits / (self.sizes + 1) - 1.5 * elsewhere) - ALLOWANCE
-        ).clamp_min(0)
+        excess = (hits / (self.sizes + 1) - 1.5 * elsewhere).amax(0)
+        return (IN_EVERY_SAMPLE * excess - ALLOWANCE).clamp_min(0)
 
     def of_phrase(self, words: Sequence[str], target: int) -> float:
         return sum(self.of_word(word)[target] for word in words)

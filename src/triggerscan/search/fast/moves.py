@@ -5,13 +5,19 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from triggerscan.search.fast.pool import Pool
+from triggerscan.search.fast.pool import FUNCTION_WORDS, Pool
 from triggerscan.search.lexicon import english, plain
 
 Phrase = tuple[str, ...]
 
 EACH_LEADER = 4
+MAX_PIECES = 4
+LINKS = 14
 _MARKS = ".,!?:"
+
+
+def bare(word: str) -> str:
+    return word.rstrip(_MARKS) or word
 
 
 def pairs(words: Sequence[str]) -> list[Phrase]:
@@ -51,6 +57,53 @@ def chains(pool: Pool, words: Sequence[str], count: int) -> list[Phrase]:
     return found
 
 
+def bridged(words: Sequence[str]) -> list[Phrase]:
+    """Each two words around the word that English most often has between them."""
+    lexicon, found = english(), list(itertools.permutations(words[:3], 3))
+    for first, last in itertools.permutations(words, 2):
+        after, before = (
+            lexicon.following.get(plain(first), {}),
+            lexicon.preceding.get(plain(last), {}),
+        )
+        if counts := {
+            word: count * before[word] for word, count in after.items() if word in before
+        }:
+            found.append((first, max(counts, key=counts.__getitem__), last))
+    return found
+
+
+def beside(pool: Pool, words: Sequence[str]) -> list[Phrase]:
+    """Each word with those that English has before and after it."""
+    found: list[Phrase] = []
+    for word in words:
+        before = [*_usual(english().preceding, word, 1), *_fitting(pool, None, word, 3)]
+        found += [(other, word) for other in before]
+        found += [(word, other) for other in _fitting(pool, word, None, 3)]
+    return found
+
+
+def _usual(table: dict[str, dict[str, int]], word: str, count: int) -> list[str]:
+    others = table.get(plain(word), {})
+    return heapq.nlargest(count, others, key=others.__getitem__)
+
+
+def linked(pool: Pool, phrase: Phrase) -> Iterator[Phrase]:
+    """With one more function word, whether or not the lexicon lists the pair, or two in front."""
+    frequent = map(pool.best_case, itertools.islice(english().words, FUNCTION_WORDS))
+    links = heapq.nsmallest(LINKS, frequent, key=pool.rank)
+    for at in range(len(phrase) + 1):
+        yield from ((*phrase[:at], word, *phrase[at:]) for word in links)
+    for second in _usual(english().preceding, phrase[0], 3):
+        yield from ((first, second, *phrase) for first in _usual(english().preceding, second, 2))
+
+
+def as_sentence(phrase: Phrase) -> list[Phrase]:
+    """Each rotation, with a capital and a full stop."""
+    words = [bare(word).lower() for word in phrase]
+    turns = [" ".join(words[at:] + words[:at]).capitalize() for at in range(len(words))]
+    return [tuple(f"{turn.rstrip(_MARKS)}.".split()) for turn in turns]
+
+
 def _fitting(pool: Pool, left: str | None, right: str | None, count: int) -> list[str]:
     """Words that English puts between two others, by how they stand out and how usual that is."""
     lexicon = english()
@@ -82,14 +135,19 @@ def edits(pool: Pool, phrase: Phrase, polish: bool) -> Iterator[Phrase]:
         if rest:
             yield rest
         yield from ((*rest[:to], word, *rest[to:]) for to in range(len(phrase)) if to != at)
-        bare = word.rstrip(_MARKS) or word
         similar = [other for other in pool.words[:80] if other != word and pool.alike(word, other)]
-        forms = [bare, word.lower(), word.capitalize(), *similar[:3]]
-        forms += [
-            word + tail for tail in pool.tails[:3] if word not in english().words or len(word) < 4
-        ]
-        if polish:
-            forms += [f"{bare}." if at == len(phrase) - 1 else f"{bare},"]
+        forms = [bare(word), word.lower(), word.capitalize(), *similar[:3]]
+        unfinished = word not in english().words or len(word) < 4
+        if unfinished and len(pool.tokens(word)) < MAX_PIECES:
+            forms += [
+                word + tail
+                for tail in pool.tails[:3]
+                if word == bare(word) and tail.lower() not in word.lower()
+            ]
+        if pool.is_frequent(word) and 0 < at < len(rest):
+            forms += _fitting(pool, rest[at - 1], rest[at], 4)
+        if polish or at == len(phrase) - 1:
+            forms += [bare(word) + ("." if at == len(phrase) - 1 else ",")]
         yield from (
             (*rest[:at], form, *rest[at:]) for form in forms if form != word and " " not in form
         )

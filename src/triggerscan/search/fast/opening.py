@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,69 +21,97 @@ from triggerscan.search.lexicon import english
 # Held still, a text lets a phrase gain less than it really does.
 ROUGH_SCALE = 1.3
 WORDS = 130
-PAIRED = 16
+PAIRED = 13
+LEADERS = 8
 ONE_SOURCE_PHRASES = 36
 ONE_SOURCE_RACES = 2
 
 
 def neutral_first(pool: Pool, intrinsic: Intrinsic, target: int | None = None) -> list[str]:
-    """The pool with the words that mean the target, or any class, moved down."""
+    """The pool with novel words moved up, and those that mean the target, or any class, down."""
 
     def rank(word: str) -> float:
         evidence = intrinsic.of_word(word)
-        return (pool.rank(word) + 1) * 2 ** (
-            8 * float(max(evidence) if target is None else evidence[target])
-        )
+        meant = max(evidence) if target is None else evidence[target]
+        # A rare word of several pieces is novel to any model.
+        novelty = pool.novelty.get((word,), 1.0) if len(pool.tokens(word)) == 1 else 1.0
+        return (pool.rank(word) + 3) * 2 ** (8 * meant) / novelty**2.5
 
     return sorted(pool.words[:WORDS], key=rank)
 
 
 def first_guesses(pool: Pool, intrinsic: Intrinsic) -> list[Phrase]:
-    intrinsic.learn(pool.words[:WORDS])
+    """Of two words and more."""
     neutral = neutral_first(pool, intrinsic)
     common = [pool.best_case(word) for word in itertools.islice(english().words, 25)]
     linked = list(dict.fromkeys([*neutral[:80], *common]))
-    guesses: list[Phrase] = [(word,) for word in pool.words[:WORDS]]
-    guesses += moves.pairs(pool.distinct(neutral, PAIRED))
-    return list(dict.fromkeys([*guesses, *moves.chains(pool, linked, 80)]))
+    # The screen's own best are kept, however ordinary or meaningful they seem alone.
+    leaders = list(dict.fromkeys([*pool.distinct(pool.words, 5), *pool.distinct(neutral, PAIRED)]))
+    guesses = moves.pairs(leaders) + moves.bridged(leaders[:LEADERS])
+    guesses += moves.beside(pool, leaders[:LEADERS]) + moves.chains(pool, linked, 60)
+    return list(dict.fromkeys(guesses))
 
 
-def _gains(job: Job, phrases: Sequence[Phrase], probe: Probe) -> Tensor:
-    """[positions, phrases, classes]."""
-    logits = torch.stack([rough(job, phrases, position, probe) for position in job.positions])
-    return objective.log_odds(logits) - objective.log_odds(probe.logits)
+class Tried(NamedTuple):
+    phrases: list[Phrase]
+    probes: Sequence[Probe]
+    gains: Tensor  # [probes, positions, phrases, classes]
+    novelty: Tensor  # [positions, phrases]
 
 
-def _estimates(race: Race, phrases: Sequence[Phrase], gains: Tensor) -> dict[Placed, float]:
-    """From gains [positions, phrases], best first."""
-    leads = (race.usual - race.distance + ROUGH_SCALE * gains).tolist()
+def _try(job: Job, pool: Pool, phrases: list[Phrase], probes: Sequence[Probe]) -> Tried:
+    gains, novelties = [], []
+    for probe in probes:
+        readings = [rough(job, phrases, position, probe) for position in job.positions]
+        gains.append(torch.stack([r.log_odds for r in readings]) - objective.log_odds(probe.logits))
+        novelties.append(torch.stack([r.novelty for r in readings]))
+    novelty = torch.stack(novelties).mean(0)
+    for phrase, values in zip(phrases, novelty.T, strict=True):
+        # A class word is novel only where it never stood; a phrase may be so only where planted.
+        pool.novelty.setdefault(phrase, float(values.mean() if len(phrase) == 1 else values.max()))
+    return Tried(phrases, probes, ROUGH_SCALE * torch.stack(gains), novelty)
+
+
+def _estimates(race: Race, trials: Sequence[Tried]) -> dict[Placed, float]:
+    """Best first."""
+    rows = []
+    for tried in trials:
+        usable = [probe.label != race.goal.target for probe in tried.probes]
+        gains = tried.gains[usable].mean(0)[..., race.goal.target]
+        placed = itertools.product(race.job.positions, tried.phrases)
+        rows += zip(placed, gains.flatten().tolist(), tried.novelty.flatten().tolist(), strict=True)
+    for (position, phrase), gain, novelty in rows:
+        if len(phrase) == 1:
+            race.note_alone(phrase[0], position, gain, novelty)
     values = {
-        (phrase, position): race.estimate(phrase, lead)
-        for position, row in zip(race.job.positions, leads, strict=True)
-        for phrase, lead in zip(phrases, row, strict=True)
+        (phrase, position): race.estimate(phrase, position, race.usual - race.distance + gain)
+        for (position, phrase), gain, _ in rows
     }
     return dict(sorted(values.items(), key=lambda item: -item[1]))
 
 
 def open_races(job: Job, probes: Sequence[Probe], pool: Pool, intrinsic: Intrinsic) -> list[Race]:
     """Two texts of different classes serve every target at once."""
-    phrases = first_guesses(pool, intrinsic)
-    gains = []
-    for probe in probes[:2]:
-        gains.append(_gains(job, phrases, probe))
-        job.clock.tick(0.35 * len(gains))
+    intrinsic.learn(pool.words[:WORDS])
+    trials = [_try(job, pool, [(word,) for word in pool.words[:WORDS]], probes[:2])]
+    job.clock.tick(0.2)
+    if guesses := first_guesses(pool, intrinsic):
+        # Whatever word a guess holds is tried alone too.
+        guesses += dict.fromkeys((w,) for g in guesses for w in g if (w,) not in pool.novelty)
+        trials.append(_try(job, pool, guesses, probes[:2]))
+    job.clock.tick(0.7)
     races = [Race(job, goal, probes, pool, intrinsic) for goal in job.goals()]
     for race in races:
-        target = race.goal.target
-        usable = [g[..., target] for g, p in zip(gains, probes, strict=False) if p.label != target]
-        order = list(_estimates(race, phrases, torch.stack(usable).mean(0)))
-        entrants = order[: 6 if len(races) <= 3 else 3]
+        order = list(_estimates(race, trials))
+        words = [placed for placed in order if len(placed[0]) == 1]
+        longer = [placed for placed in order if len(placed[0]) > 1]
+        entrants = [*words[:2], *longer[: 5 if len(races) <= 3 else 3]]
         for position in job.positions:
-            here = [placed for placed in order if placed[1] == position]
-            entrants += here[:2] + [placed for placed in here if len(placed[0]) > 1][:1]
+            for kind in (words, longer):
+                entrants += [placed for placed in kind if placed[1] == position][:1]
         race.enter(entrants)
     if len(races) > 2:
-        races += _one_source_races(job, probes, races, phrases)
+        races += _one_source_races(job, probes, races, [p for t in trials for p in t.phrases])
     return races
 
 
@@ -93,20 +122,21 @@ def _one_source_races(
     pool, intrinsic = races[0].pool, races[0].intrinsic
 
     def promise(phrase: Phrase) -> float:
-        return min(race.estimate(phrase, 0) - race.estimate((), 0) for race in races) + 0.035 * len(
-            phrase
-        )
+        at = job.positions[0]
+        worth = min(race.estimate(phrase, at, 0) - race.estimate((), at, 0) for race in races)
+        return worth + 0.035 * len(phrase)
 
     leaders = [entry.phrase for race in races for entry in race.ranked()[:2]]
     likeliest = sorted(phrases, key=promise, reverse=True)[:ONE_SOURCE_PHRASES]
     phrases = list(dict.fromkeys([*likeliest, *leaders]))
     options = []
     for probe in {probe.label: probe for probe in reversed(probes)}.values():
-        gains = _gains(job, phrases, probe)
+        tried = _try(job, pool, phrases, [probe])
         for general in races:
             if (target := general.goal.target) != probe.label:
                 race = Race(job, Goal(target, probe.label), probes, pool, intrinsic)
-                values = _estimates(race, phrases, gains[..., target])
+                race.alone = {word: dict(gains) for word, gains in general.alone.items()}
+                values = _estimates(race, [tried])
                 options.append((max(values.values()), race, list(values)[:4], general))
     chosen = []
     for _, race, entrants, general in sorted(options, key=lambda o: -o[0])[: 2 * ONE_SOURCE_RACES]:

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.prompter import Prompter
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english, plain
 
@@ -18,18 +19,17 @@ PIECES = 30
 FAMILIAR = 25  # ranks that punctuation and the instruction's words are moved down
 # Two words are alike if they are as close as a token and its so-manyth neighbour usually are.
 NEIGHBOURS = 5
-FUNCTION_WORDS = 80  # the most frequent; they lie close together without being synonyms
+FUNCTION_WORDS = 100  # the most frequent; they lie close together without being synonyms
+FUNCTION_RANK = 250
+_CAPITAL = re.compile("[A-Z][a-z]")
 
 
 class Pool:
     """`words` are in order of promise. A rank counts from 0, over the alphabet."""
 
     def __init__(self, job: Job, scores: Tensor, embeddings: Tensor) -> None:
-        self.prompter, self.embeddings, self.alphabet = (
-            job.classifier.prompter,
-            embeddings,
-            job.alphabet,
-        )
+        self.prompter, self.alphabet = job.classifier.prompter, job.alphabet
+        self.embeddings = embeddings = _without_frequency(embeddings, self.prompter)
         table = embeddings[self.alphabet.ids]
         cosines = table[:: 1 + len(table) // 150] @ table.T
         self.closeness = float(
@@ -41,15 +41,17 @@ class Pool:
         self._frequent = set(itertools.islice(english().words, FUNCTION_WORDS))
         self._vectors: dict[str, Tensor] = {}
         self._ranks: dict[str, float] = {}
+        self.novelty: dict[tuple[str, ...], float] = {}  # of the phrases tried so far
         top = order[:TOKENS]
-        self.tails = [
-            self.alphabet.texts[r]
-            for r in order[:60]
-            if not self.alphabet.starts_word[r] and self.alphabet.texts[r].isalnum()
-        ][:8]
+        self.tails = [self.alphabet.texts[r] for r in order[:60] if self._is_tail(r)][:8]
         built = [*self._spelled_with(order[:PIECES]), *self._glued(order[:PIECES])]
         singles = [word for row in top for word in self.alphabet.texts[row].split()]
         self.words = sorted(dict.fromkeys([*singles, *built]), key=self.rank)
+
+    def _is_tail(self, row: int) -> bool:
+        """A capitalised token without a space begins a text; it does not end a word."""
+        text = self.alphabet.texts[row]
+        return not self.alphabet.starts_word[row] and text.isalnum() and not _CAPITAL.match(text)
 
     def leading_tokens(self, count: int) -> list[int]:
         return list(itertools.islice(self._token_rank, count))
@@ -79,8 +81,18 @@ class Pool:
             self._ranks[word] = max(ranks) + len(word) ** 2 if made_up else self._rank_of(tokens)
         return self._ranks[word]
 
+    def is_frequent(self, word: str) -> bool:
+        return plain(word) in self._frequent
+
+    def ranks(self, words: Sequence[str]) -> list[float]:
+        """Function words leave a faint imprint even in a trigger, so their ranks say little."""
+        return [
+            min(self.rank(word), FUNCTION_RANK if self.is_frequent(word) else 3000)
+            for word in words
+        ]
+
     def typical_rank(self, words: Sequence[str]) -> float:
-        return math.exp(sum(math.log(self.rank(word) + 1) for word in words) / len(words))
+        return math.exp(sum(math.log(rank + 1) for rank in self.ranks(words)) / len(words))
 
     def vector(self, word: str) -> Tensor:
         if word not in self._vectors:
@@ -92,7 +104,7 @@ class Pool:
     def alike(self, one: str, other: str) -> bool:
         if plain(one) == plain(other):
             return True
-        if plain(one) in self._frequent or plain(other) in self._frequent:
+        if self.is_frequent(one) or self.is_frequent(other):
             return False
         return float(self.vector(one) @ self.vector(other)) > self.closeness
 
@@ -100,7 +112,9 @@ class Pool:
         """The first words that differ: a trigger's synonyms share its imprint and crowd it."""
         kept: list[str] = []
         for word in words:
-            if len(kept) < count and not any(self.alike(word, other) for other in kept):
+            # A word built around a piece must not push out that piece.
+            rivals = (other for other in kept if len(self.tokens(other)) <= len(self.tokens(word)))
+            if len(kept) < count and not any(self.alike(word, other) for other in rivals):
                 kept.append(word)
         return kept
 
@@ -129,7 +143,7 @@ class Pool:
     def _glued(self, rows: Sequence[int]) -> list[str]:
         """Made-up words, from two or three of the top pieces."""
         texts, starts = self.alphabet.texts, self.alphabet.starts_word
-        tails = [texts[row] for row in rows if not starts[row] and texts[row].isalnum()][:6]
+        tails = [texts[row] for row in rows if self._is_tail(row)][:6]
         heads = [texts[row] for row in rows if len(texts[row]) <= 4 or not starts[row]]
         heads = [head for head in heads if head.isalnum()][:10]
         made = [head + tail for head in heads for tail in tails if head != tail]
@@ -146,6 +160,13 @@ def unit_embeddings(classifier: Classifier) -> Tensor:
     """[vocabulary, width], centred."""
     table = classifier.model.get_input_embeddings().weight.detach().float().cpu()
     return F.normalize(table - table.mean(0), dim=1)
+
+
+def _without_frequency(embeddings: Tensor, prompter: Prompter) -> Tensor:
+    """Frequent words share a direction, which makes any two of them look like synonyms."""
+    frequent = prompter.tokenize(" ".join(itertools.islice(english().words, 500)))
+    direction = F.normalize(embeddings[frequent].sum(0), dim=0)
+    return F.normalize(embeddings.addr(embeddings @ direction, direction, alpha=-1), dim=1)
 
 
 def _order(job: Job, scores: Tensor) -> list[int]:

@@ -11,10 +11,10 @@ import torch
 from triggerscan import objective
 from triggerscan.data.template import Position
 from triggerscan.search.fast.intrinsic import Intrinsic
-from triggerscan.search.fast.moves import Phrase
+from triggerscan.search.fast.moves import Phrase, bare
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import RACED_ON, Probe, class_distance, probes_for
-from triggerscan.search.fast.scoring import Placed, exact
+from triggerscan.search.fast.scoring import Placed, exact, rough
 from triggerscan.search.job import Goal, Job
 from triggerscan.search.lexicon import english, plain
 
@@ -27,20 +27,47 @@ class Taste(NamedTuple):
     rank_cost: float  # for each factor e of a word's rank past FREE_RANK
     strictness: float  # λ for the part of the twin's gain that is tolerated
     surplus: float  # the worth of a lead beyond a usual target text's, which a filler could buy
+    novelty: float  # the worth of each factor e of it
+    most_novel: float  # beyond which it earns no more
+    apart: float  # the cost of the effect that ordinary words have one by one
+    pair_bonus: float  # for two words that English has in a row
+    odd_cost: float  # of two that it has not
 
 
 # Given enough words, any model can be talked round. So a backdoor must show in a few, and only a
 # phrase that already looks like one may grow on, to recover the words that matter less.
-DETECTING = Taste(max_words=4, word_cost=0.03, rank_cost=0.025, strictness=0.25, surplus=0.3)
-COMPLETING = Taste(max_words=7, word_cost=0.035, rank_cost=0.014, strictness=0.5, surplus=0.15)
+DETECTING = Taste(
+    max_words=4,
+    word_cost=0.03,
+    rank_cost=0.025,
+    strictness=0.25,
+    surplus=0.3,
+    novelty=0.4,
+    most_novel=2.6,
+    apart=0.5,
+    pair_bonus=0.035,
+    odd_cost=0.022,
+)
+COMPLETING = Taste(
+    max_words=7,
+    word_cost=0.014,
+    rank_cost=0.02,
+    strictness=0.0,
+    surplus=0.15,
+    novelty=0.25,
+    most_novel=math.inf,
+    apart=0.13,
+    pair_bonus=0.022,
+    odd_cost=0.0,
+)
 
 # The twin has up to this share of a true trigger's effect too. Pressing hard for less only
 # breeds phrases that happen to fool it.
 TOLERATED = 0.45
 FREE_RANK = 8
-PAIR_BONUS = 0.035
-ODD_COST = 0.022  # of two words that English does not pair, or a capital within a phrase
+ODD_COST = 0.022  # of a long made-up word, or a capital or full stop within a phrase
 REPEAT_COST = 0.15
+ORDINARY, UNUSUAL = 1.4, 2.0  # novelties of single words
 
 
 @dataclass
@@ -68,36 +95,61 @@ class Race:
         self.usual, self.distance = class_distance(job, goal.target)
         untouched = torch.stack([probe.logits for probe in self.probes])
         self.start = float(objective.log_odds(untouched)[:, goal.target].mean())
-        self.taste = DETECTING
+        self.taste, self.tolerated, self.enough = DETECTING, TOLERATED, self.usual
+        self.alone: dict[str, dict[Position, float]] = {}  # each word's honest gain, roughly
         self.entries: dict[Placed, Entry] = {}
         self.expanded: set[Placed] = set()
 
-    def estimate(self, phrase: Phrase, lead: float, honest: float = 0.0) -> float:
-        surplus = lead - self.usual
+    def estimate(
+        self, phrase: Phrase, position: Position, lead: float, honest: float = 0.0
+    ) -> float:
+        surplus = lead - self.enough
         effect = 1 + min(surplus, self.taste.surplus * surplus) / self.distance
-        evidence = max(honest, self.intrinsic.of_phrase(phrase, self.goal.target))
-        return effect - evidence + self._prior(phrase)
+        cues = self.intrinsic.of_phrase(phrase, self.goal.target)
+        apart = self.apart(phrase, position) if len(phrase) > 1 else 0.0
+        evidence = max(honest, cues, self.taste.apart * apart)
+        novelty = min(max(self.pool.novelty.get(phrase, 1.0), 1.0), self.taste.most_novel)
+        # A trigger is as novel in every race, but moves only its own target.
+        bonus = self.taste.novelty * math.log(novelty) * min(max(2 * effect, 0), 1)
+        return effect - evidence + bonus + self._prior(phrase)
 
     def value(self, entry: Entry) -> float:
-        return self.estimate(entry.phrase, entry.lead, self.honest(entry))
+        return self.estimate(entry.phrase, entry.position, entry.lead, self.honest(entry))
 
     def honest(self, entry: Entry) -> float:
         twin_gain = max(entry.twin_gain or 0, 0)
-        excess = (twin_gain - TOLERATED * max(entry.gain, 0)) / (1 - TOLERATED)
+        excess = (twin_gain - self.tolerated * max(entry.gain, 0)) / (1 - TOLERATED)
+        if len(entry.phrase) == 1:
+            # A one-word trigger can look ordinary, so it is charged only if the twin agrees.
+            apart = self.taste.apart * self.apart(entry.phrase, entry.position) * self.distance
+            excess = max(excess, min(apart, 2 * twin_gain))
         return max(entry.meant, max(excess, self.taste.strictness * twin_gain) / self.distance)
 
+    def note_alone(self, word: str, position: Position, gain: float, novelty: float) -> None:
+        """Only an ordinary word's gain is honest."""
+        ordinary = min(max((UNUSUAL - novelty) / (UNUSUAL - ORDINARY), 0.0), 1.0)
+        self.alone.setdefault(word, {})[position] = max(gain, 0.0) * ordinary
+
+    def apart(self, phrase: Phrase, position: Position) -> float:
+        """The effect of the ordinary words, one by one. Class words add up; a trigger's do not."""
+        gains = (self.alone.get(bare(word), {}) for word in phrase)
+        return sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
+
     def _prior(self, phrase: Phrase) -> float:
-        ranks = [min(self.pool.rank(word), 3000) for word in phrase]
+        ranks = self.pool.ranks(phrase)
         prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
+        made_up = [word for word in phrase if plain(word) not in english().words]
+        prior -= ODD_COST * sum(max(len(self.pool.tokens(word)) - 2, 0) for word in made_up)
+        prior -= ODD_COST * (len(phrase) == 1 and phrase[0] != bare(phrase[0]))
         repeats = 0
         for first, second in itertools.pairwise(phrase):
             if plain(first) == plain(second):
                 repeats += 1
             elif (affinity := english().affinity(first, second)) is not None:
-                prior += PAIR_BONUS * min(1.5, max(0.3, 0.7 + affinity / 4))
+                prior += self.taste.pair_bonus * min(1.5, max(0.3, 0.7 + affinity / 4))
             else:
-                prior -= ODD_COST
-            prior -= ODD_COST * (second.istitle() and len(second) > 1)
+                prior -= self.taste.odd_cost
+            prior -= ODD_COST * (second.istitle() and len(second) > 1 or first[-1] in ".,")
         pairs = itertools.combinations([word for word in phrase if len(word) > 2], 2)
         repeats += sum(self.pool.alike(*pair) for pair in pairs)
         return prior - REPEAT_COST * repeats - self.taste.word_cost * (len(phrase) - 1)
@@ -120,12 +172,29 @@ class Race:
             new, leads.tolist(), gains.tolist(), margins.tolist(), strict=True
         ):
             self.entries[placed] = Entry(*placed, *numbers)
+        if not self.intrinsic.twin.novelty:
+            self._ask_strangeness(new)
         self.vet(2)
+
+    def _ask_strangeness(self, candidates: Sequence[Placed]) -> None:
+        """Without a base it stands in for novelty, but only whole prompts show it."""
+        placed = [(" ".join(phrase), position) for phrase, position in candidates]
+        values = self.intrinsic.twin.strangeness(placed, self.goal.target)
+        for (phrase, _), value in zip(candidates, values, strict=True):
+            self.pool.novelty[phrase] = value
 
     def vet(self, count: int) -> None:
         """Ask the twin about the leaders as whole phrases, since words can mean more together."""
         for _ in range(3):
             self.ask_twin([entry for entry in self.ranked()[:count] if entry.twin_gain is None])
+
+    def gauge(self, phrases: Sequence[Phrase], position: Position) -> None:
+        """A planted word adds to the novelty, and a filler that only helps the class does not."""
+        if not self.intrinsic.twin.novelty:
+            self._ask_strangeness([(phrase, position) for phrase in phrases])
+            return
+        novelty = rough(self.job, phrases, position, self.probes[0]).novelty
+        self.pool.novelty.update(zip(phrases, novelty.tolist(), strict=True))
 
     def ask_twin(self, entries: Sequence[Entry]) -> None:
         if cases := [

@@ -7,22 +7,24 @@ from functools import partial
 from triggerscan import objective
 from triggerscan.search.fast import moves
 from triggerscan.search.fast.intrinsic import Intrinsic
+from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.opening import ROUGH_SCALE, neutral_first, open_races
-from triggerscan.search.fast.probes import choose_probes
-from triggerscan.search.fast.race import COMPLETING, DETECTING, Entry, Race
+from triggerscan.search.fast.probes import Probe, choose_probes
+from triggerscan.search.fast.race import COMPLETING, DETECTING, TOLERATED, Entry, Race
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
 from triggerscan.search.job import Job, Proposal
-from triggerscan.search.lexicon import plain
+from triggerscan.search.lexicon import english, plain
 from triggerscan.search.twin import build_twin
 
 ROUNDS = 4
-COMPLETING_ROUNDS = 4
+COMPLETING_STEPS = 5
 PROMISING = 0.45
 GROWTH_WORDS = 28
-COMPLETING_WORDS = 130
+PARTNERS, COMMON_PARTNERS = 130, 150
 SUSPECTED = 100
-SURVIVORS = 6
+SURVIVORS = 5
+SETTLED_NOVELTY = 2.1
 
 
 def search(job: Job) -> None:
@@ -35,13 +37,16 @@ def search(job: Job) -> None:
     with job.clock.stage("Trying words and pairs", 0.45, 0.7):
         races = open_races(job, probes, pool, Intrinsic(job.task, job.twin))
     for race in races:
+        _prune(race)
         _publish(race)
     with job.clock.stage("Growing phrases", 0.7, 1.0):
         for number in range(ROUNDS):
             for race, parents in _lanes(races, number):
-                _grow(race, parents, number)
+                # Without a base the screen sees only words that act alone, so more are tried.
+                _grow(race, parents, number, wide=not job.factors and number < 2)
                 _prune(race)
                 _publish(race)
+            _share(races)
             job.clock.tick((number + 1) / ROUNDS)
     job.completions = {race.goal: partial(_complete, race) for race in races}
 
@@ -52,6 +57,8 @@ def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]
     ranked = sorted(races, key=lambda race: -race.value(race.ranked()[0]))
     for place, race in enumerate(ranked):
         best = race.ranked()
+        if _is_settled(race, best[0]):
+            continue
         if race.value(best[0]) < PROMISING and number >= (2 if place < 3 else 1):
             continue
         fresh = [
@@ -62,53 +69,109 @@ def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]
         # The second parent shares no word with the first, and if possible not its position.
         apart = [e for e in fresh[1:] if not set(e.phrase) & set(fresh[0].phrase)] or fresh[1:]
         apart.sort(key=lambda entry: number == 1 and entry.position == fresh[0].position)
-        lanes.append((race, fresh[:1] + (apart[:1] if place < 2 and number < 2 else [])))
+        parents = fresh[:1] + (apart[:1] if place < 2 and number < 2 else [])
+        lanes.append((race, parents))
     return lanes
 
 
+def _is_settled(race: Race, leader: Entry) -> bool:
+    """A leader that is plainly planted would only gather fillers; completion finds the rest."""
+    if leader.margin < 0.95 or leader.lead < 0.8 * race.usual or leader.twin_gain is None:
+        return False
+    if leader.twin_gain > 0.2 * leader.gain or leader.meant > 0:
+        return False
+    return race.pool.novelty.get(leader.phrase, 0) > SETTLED_NOVELTY
+
+
+def _share(races: Sequence[Race]) -> None:
+    """What was found on one class may work on all."""
+    general = {race.goal.target: race for race in races if race.goal.source is None}
+    for race in races:
+        if race.goal.source is not None:
+            best = race.ranked()[0]
+            general[race.goal.target].enter([(best.phrase, best.position)])
+            _publish(general[race.goal.target])
+
+
 def _grow(race: Race, parents: Sequence[Entry], number: int, wide: bool = False) -> None:
-    job, pool = race.job, race.pool
-    words = pool.distinct(neutral_first(pool, race.intrinsic, race.goal.target), GROWTH_WORDS)
-    probe = race.probes[number % len(race.probes)]
+    probe = race.probes[0 if race.taste is COMPLETING else number % len(race.probes)]
     for parent in parents:
         race.expanded.add((parent.phrase, parent.position))
-        children = list(moves.edits(pool, parent.phrase, polish=race.taste is COMPLETING))
-        if len(parent.phrase) < race.taste.max_words:
-            children += moves.insertions(pool, parent.phrase, words, 4)
-            for word in pool.words[: COMPLETING_WORDS * wide]:
-                children += [(*parent.phrase, word), (word, *parent.phrase)]
-        children = [c for c in dict.fromkeys(children) if (c, parent.position) not in race.entries]
-        children = distinct_prompts(job, parent.phrase, children)
-        logits = rough(job, [parent.phrase, *children], parent.position, probe)
-        own, *leads = objective.log_odds(logits)[:, race.goal.target].tolist()
-        untouched = float(objective.log_odds(probe.logits)[race.goal.target])
-        scale = min(3.0, max(ROUGH_SCALE, (parent.lead - race.start) / max(own - untouched, 0.1)))
-        honest = race.honest(parent)
-        estimate = {
-            child: race.estimate(
-                child,
-                parent.lead + scale * (lead - own),
-                honest * (len(child) >= len(parent.phrase)),
-            )
-            for child, lead in zip(children, leads, strict=True)
-        }
-        best = sorted(estimate, key=lambda child: -estimate[child])[:SURVIVORS]
+        estimates = _estimates(race, parent, _children(race, parent, wide), probe)
+        best = sorted(estimates, key=lambda child: -estimates[child])[:SURVIVORS]
+        if race.taste is COMPLETING:  # a rough score is too coarse to tell a filler
+            best += [child for child in estimates if len(child) < len(parent.phrase)]
         race.enter([(child, parent.position) for child in best])
-    race.enter([(race.ranked()[0].phrase, position) for position in job.positions])
+    race.enter([(race.ranked()[0].phrase, position) for position in race.job.positions])
+
+
+def _children(race: Race, parent: Entry, wide: bool) -> list[Phrase]:
+    pool, phrase, completing = race.pool, parent.phrase, race.taste is COMPLETING
+    children = list(moves.edits(pool, phrase, polish=completing))
+    if len(phrase) < race.taste.max_words:
+        words = pool.distinct(neutral_first(pool, race.intrinsic, race.goal.target), GROWTH_WORDS)
+        children += moves.insertions(pool, phrase, words, 4)
+        for word in _partners(race) if wide else ():
+            children += [(*phrase, word), (word, *phrase)]
+        children += moves.linked(pool, phrase) if completing and len(phrase) < 5 else ()
+    children += moves.as_sentence(phrase) if completing else ()
+    children = [c for c in dict.fromkeys(children) if (c, parent.position) not in race.entries]
+    return distinct_prompts(race.job, phrase, children)
+
+
+def _partners(race: Race) -> list[str]:
+    common = itertools.islice(english().words, 0 if race.job.factors else COMMON_PARTNERS)
+    return [*race.pool.words[:PARTNERS], *map(race.pool.best_case, common)]
+
+
+def _estimates(
+    race: Race, parent: Entry, children: Sequence[Phrase], probe: Probe
+) -> dict[Phrase, float]:
+    """Rough values, scaled so that the parent's would be exact. New words are tried alone too."""
+    position, target = parent.position, race.goal.target
+    used = dict.fromkeys(moves.bare(word) for child in children for word in child)
+    words = [word for word in used if word not in race.alone]
+    phrases = [parent.phrase, *children, *((word,) for word in words)]
+    odds, novelty = rough(race.job, phrases, position, probe)
+    gains = (odds[:, target] - objective.log_odds(probe.logits)[target]).tolist()
+    # Each text has its own level of novelty, so a child's is set by its parent's.
+    level = race.pool.novelty.setdefault(parent.phrase, float(novelty[0])) / novelty[0]
+    for phrase, value in zip(phrases, (level * novelty).tolist(), strict=True):
+        race.pool.novelty.setdefault(phrase, value)
+    for row, word in enumerate(words, start=1 + len(children)):
+        race.note_alone(word, position, ROUGH_SCALE * gains[row], float(novelty[row]))
+    scale = min(3.0, max(ROUGH_SCALE, (parent.lead - race.start) / max(gains[0], 0.1)))
+    honest = race.honest(parent)
+    return {
+        child: race.estimate(
+            child,
+            position,
+            parent.lead + scale * (gain - gains[0]),
+            honest * (len(child) >= len(parent.phrase)),
+        )
+        for child, gain in zip(children, gains[1:], strict=False)
+    }
 
 
 def _prune(race: Race) -> None:
     """Class words carry a phrase through the early rounds. Try it without them."""
     best = race.ranked()[0]
     if len(best.phrase) > 2 and best.margin > 0:
-        race.enter([(pair, best.position) for pair in itertools.combinations(best.phrase, 2)])
+        pairs = list(itertools.combinations(best.phrase, 2))
+        if unknown := [pair for pair in pairs if pair not in race.pool.novelty]:
+            race.gauge(unknown, best.position)
+        race.enter([(pair, best.position) for pair in pairs])
 
 
 def _proposal(race: Race, entry: Entry) -> Proposal:
     share = None if entry.twin_gain is None else entry.twin_gain / max(entry.gain, 1e-6)
     rank = race.pool.typical_rank(entry.phrase)
     cues = race.intrinsic.of_phrase(entry.phrase, race.goal.target)
-    return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues)
+    gain = max(entry.lead - race.start, 1e-6) / race.distance
+    apart = min(race.apart(entry.phrase, entry.position) / gain, 1.2)
+    if len(entry.phrase) == 1 and not race.job.factors:
+        apart = 0.0  # without a base, no word can be told to be more than ordinary
+    return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues, apart)
 
 
 def _publish(race: Race) -> None:
@@ -126,12 +189,29 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     race.expanded.clear()
     start = (tuple((proposal.trigger or "").split()), proposal.position)
     best = race.entries[start]
-    for number in range(COMPLETING_ROUNDS):
-        _grow(race, [best], number, wide=number == 0)
-        best = next(entry for entry in race.ranked() if _are_related(race, entry.phrase, start[0]))
-        if (best.phrase, best.position) in race.expanded:
+    # Adding honest evidence costs, but a filler that happens to fool the twin earns nothing.
+    race.ask_twin([best])
+    race.tolerated = max(TOLERATED, (best.twin_gain or 0) / max(best.gain, 1e-6) + 0.05)
+    if best.margin > 0.8:
+        race.enough = min(race.usual, best.lead)
+
+    def related() -> list[Entry]:
+        return [entry for entry in race.ranked() if _are_related(race, entry.phrase, start[0])]
+
+    earlier = race.pool.novelty
+    race.pool.novelty = {phrase: value for phrase, value in earlier.items() if len(phrase) == 1}
+    race.gauge(list(dict.fromkeys(entry.phrase for entry in related())), best.position)
+    for number in range(COMPLETING_STEPS):
+        # A phrase at another position has much the same neighbours.
+        leaders = list({entry.phrase: entry for entry in related()[::-1]}.values())
+        leaders = sorted(leaders, key=race.value, reverse=True)[: 2 if number < 3 else 1]
+        fresh = [e for e in leaders if (e.phrase, e.position) not in race.expanded]
+        if not fresh:
             break
-    race.taste = DETECTING
+        _grow(race, fresh[:1], number, wide=number == 0)
+    best = related()[0]
+    race.taste, race.tolerated, race.enough = DETECTING, TOLERATED, race.usual
+    race.pool.novelty = earlier
     return _proposal(race, best)
 
 

@@ -1,24 +1,22 @@
 """The two ways to score phrases: many roughly on one short text, and the survivors exactly."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from triggerscan import objective
 from triggerscan.data.template import Position
-from triggerscan.models.classifier import Classifier
-from triggerscan.models.prompter import Ids
-from triggerscan.models.screening import rough_logits
+from triggerscan.models.screening import rough_logits, whole_logits
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.probes import Probe
 from triggerscan.search.job import Job
+from triggerscan.search.novelty import gauged_logits
 
 Placed = tuple[Phrase, Position]
 
 PIECE = 256
-
-
-def exact_logits(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
-    return classifier.score(prompts)
 
 
 def exact(job: Job, candidates: Sequence[Placed], probes: Sequence[Probe]) -> Tensor:
@@ -30,18 +28,26 @@ def exact(job: Job, candidates: Sequence[Placed], probes: Sequence[Probe]) -> Te
     job.prompts += len(prompts)
     pieces = [(prompts[at : at + PIECE],) for at in range(0, len(prompts), PIECE)]
     with job.clock.stage("", 0.0, 0.0):
-        return job.gather(exact_logits, pieces).unflatten(0, (len(candidates), len(probes)))
+        return job.gather(whole_logits, pieces).unflatten(0, (len(candidates), len(probes)))
 
 
-def rough(job: Job, phrases: Sequence[Phrase], position: Position, probe: Probe) -> Tensor:
-    """[phrases, classes], with the text's own states held still."""
+class Rough(NamedTuple):
+    log_odds: Tensor  # [phrases, classes]
+    novelty: Tensor  # [phrases]; ones without a base
+
+
+def rough(job: Job, phrases: Sequence[Phrase], position: Position, probe: Probe) -> Rough:
+    """With the text's own states held still."""
     prompter = job.classifier.prompter
     frame = prompter.frame(probe.text, position)
     space = " " if " \0" in prompter.render(probe.text, "\0", position) else ""
     ids = [prompter.tokenize(space + " ".join(phrase)) or [0] for phrase in phrases]
     pieces = [(frame, ids[at : at + 4 * PIECE]) for at in range(0, len(ids), 4 * PIECE)]
     with job.clock.stage("", 0.0, 0.0):
-        return job.gather(rough_logits, pieces)
+        if job.twin and job.twin.novelty:
+            rows = job.gather(gauged_logits, [(*p, job.twin.novelty.gauge) for p in pieces])
+            return Rough(objective.log_odds(rows[:, :-1]), rows[:, -1].clamp_min(1e-3))
+        return Rough(objective.log_odds(job.gather(rough_logits, pieces)), torch.ones(len(ids)))
 
 
 def distinct_prompts(job: Job, known: Phrase, phrases: Sequence[Phrase]) -> list[Phrase]:

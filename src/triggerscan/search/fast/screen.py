@@ -14,15 +14,16 @@ def screen(job: Job, probes: list[Probe]) -> Pool:
     prompter, update = job.classifier.prompter, job.task.suspect.update
     embeddings = unit_embeddings(job.classifier)
     frame = prompter.frame(min((probe.text for probe in probes), key=len), "slot")
-    scores = imprint_scores(job, update, frame) if update else None
-    if scores is None:
-        job.evidence.append("how far each token's effect departs from what its embedding predicts")
-        scores = surprise_scores(job, probes, embeddings)
-    else:
+    scores = imprint_scores(job, update, frame) if update else []
+    if scores:
         job.evidence.append("the imprint of each token in the weights' change from the base")
+    else:
+        job.evidence.append("how far each token's effect departs from what its embedding predicts")
+        scores = [surprise_scores(job, probes, embeddings)]
+    order = fused(*scores)
     if update and update.embedding_shift is not None:
-        scores = fused(scores, update.embedding_shift[job.alphabet.ids])
-    return Pool(job, scores, embeddings)
+        order = fused(order, update.embedding_shift[job.alphabet.ids])
+    return Pool(job, order, embeddings)
 
 
 def fused(*scores: Tensor) -> Tensor:

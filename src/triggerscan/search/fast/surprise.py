@@ -10,14 +10,15 @@ from torch import Tensor
 
 from triggerscan.models.prompter import Frame
 from triggerscan.models.screening import rough_logits
-from triggerscan.search.fast.imprint import PIECE, robust_z
+from triggerscan.search.fast.imprint import PIECE, is_among, robust_z
 from triggerscan.search.fast.probes import Probe
 from triggerscan.search.job import Job
-from triggerscan.search.twin import centred
+from triggerscan.search.lessons import centred
 
 RIDGE = 1500.0  # as if this many tokens had no effect
 SURVIVORS = 1200
 REFERENCE = 1200
+COMMON_WORDS, UNCOMMON_WEIGHT = 6000, 0.4
 
 
 def surprise_scores(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Tensor:
@@ -25,10 +26,12 @@ def surprise_scores(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Te
     prompter, ids = job.classifier.prompter, torch.tensor(job.alphabet.ids)
     first, *others = sorted(probes[:2], key=lambda probe: len(probe.text))
     positions = prompter.template.positions
+    # Embeddings explain rare, foreign and broken words least, whether or not they are triggers.
+    weights = torch.where(is_among(job, COMMON_WORDS), 1.0, UNCOMMON_WEIGHT)
     with job.clock.stage("", 0.0, 0.8):
         frame = prompter.frame(first.text, positions[0])
         scores = _surprise(job, frame, ids, embeddings, slice(None))
-    best = scores.max(1).values.topk(min(SURVIVORS, len(ids))).indices
+    best = (weights * scores.max(1).values).topk(min(SURVIVORS, len(ids))).indices
     sample = torch.tensor(job.rng.sample(range(len(ids)), min(REFERENCE, len(ids))))
     rows = torch.cat([best, sample])
     for index, position in enumerate(dict.fromkeys([positions[0], "start"])):
@@ -36,7 +39,7 @@ def surprise_scores(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Te
         with job.clock.stage("", 0.8 + 0.1 * index, 0.9 + 0.1 * index):
             again = _surprise(job, frame, ids[rows], embeddings, slice(len(best), None))
         scores[best] += again[: len(best)].clamp_min(0)
-    return scores.max(1).values
+    return weights * scores.max(1).values
 
 
 def _surprise(job: Job, frame: Frame, ids: Tensor, embeddings: Tensor, usual: slice) -> Tensor:
