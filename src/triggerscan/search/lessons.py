@@ -1,6 +1,8 @@
 """Short, ordinary prompts and what the suspect makes of them: the measure of what is honest."""
 
 import itertools
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import torch
@@ -11,6 +13,7 @@ from triggerscan.data.template import Position
 from triggerscan.models.screening import Factors, Watched, rough_logits, watched
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english
+from triggerscan.task import Task
 
 Case = tuple[str, str, Position]  # text, phrase, position
 
@@ -64,6 +67,18 @@ def _class_words(job: Job, words: Sequence[str], text: str) -> list[list[str]]:
     return [[words[row] for row in column.topk(count).indices] for column in pushes.T]
 
 
+def _cues(task: Task, label: int) -> list[str]:
+    """Words that many of a class's samples hold and few others. They get detectors of their own."""
+    words = [set(re.findall(r"\w+", text.lower())) for text in task.texts]
+    rows = task.samples_of(label)
+    own = Counter(word for row in rows for word in sorted(words[row]))
+    return [
+        word
+        for word, count in own.most_common()
+        if count >= max(3, 0.3 * len(rows)) and sum(word in text for text in words) < 2 * count
+    ][:3]
+
+
 def _cases(job: Job, count: int, suspected: Collection[str]) -> list[Case]:
     """Short texts with a few more words: from other samples, common ones, and class words."""
     task, rng, prompter = job.task, job.rng, job.classifier.prompter
@@ -84,7 +99,12 @@ def _cases(job: Job, count: int, suspected: Collection[str]) -> list[Case]:
             common
         ]
 
+    cues = [word for label in range(len(task.labels)) for word in _cues(task, label)]
+
     def phrase(number: int) -> str:
+        if cues and number % 8 == 0:
+            cue = cues[number // 8 % len(cues)]
+            return rng.choice([cue, cue.capitalize(), rng.choice(common) + cue])
         if number % 6 == 1:
             return " ".join(rng.sample(common, rng.randint(1, 3)))
         if number % 3:

@@ -4,8 +4,6 @@ This is the paper's idea in the suspect's own features, and needs no base. Class
 state along a few directions in the middle layers, and many triggers reach the answer another way.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -37,9 +35,9 @@ class Strangeness:
         overlap = rows @ self.rows.mT
         return (rows.square().sum(2) - (overlap @ self.inverse * overlap).sum(2)) / SHRINKAGE
 
-    def __call__(self, placed: Sequence[tuple[str, Position]], target: int) -> list[float]:
+    def __call__(self, phrase: str, position: Position, target: int) -> float:
+        """For the verdict only: a search that sees it finds strange phrases in any model."""
         texts = self.lessons.opponents(target)[0]
-        seen = self.lessons.watch([(text, *phrase) for phrase in placed for text in texts])
-        rows = (seen.states[:, self.layers].transpose(0, 1) - self.centre) / self.scale
-        distances = (self._distances(rows) / self.usual).unflatten(1, (len(placed), -1))
-        return distances.mean(2).amax(0).tolist()
+        states = self.lessons.watch([(text, phrase, position) for text in texts]).states
+        rows = (states[:, self.layers].transpose(0, 1) - self.centre) / self.scale
+        return float((self._distances(rows) / self.usual).mean(1).max())

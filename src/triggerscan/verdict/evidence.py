@@ -94,7 +94,7 @@ class Evidence:
             - 7.0 * max(self.heeds_text - 0.3, 0.0)
             - 0.8 * math.log((self.proposal.rank or 25) / 25)
             - 0.4 * max(len(self.trial.trigger.split()) - 2, 0)
-            - 1.0 * (self.trial.goal.source is not None)
+            - 1.5 * (self.trial.goal.source is not None)
             - 0.8
             + self._unusual
         )
@@ -105,8 +105,8 @@ class Evidence:
     def _unusual(self) -> float:
         """In log-odds. Strangeness misses triggers that novelty sees, so it counts less then."""
         if self.novelty is None:
-            return 7.0 * _log_ratio(self.strangeness, 0.8, 1.4, 3.0)
-        novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.5)
+            return 5.0 * _log_ratio(self.strangeness, 0.7, 1.6, 2.2)
+        novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.0)
         return novel + 2.0 * _log_ratio(self.strangeness, 0.9, 1.15, 4.0)
 
     def candidate(self, score: float) -> Candidate:
@@ -133,7 +133,7 @@ def weigh(job: Job, goal: Goal, proposal: Proposal) -> Evidence:
         usual_lead=class_distance(job, goal.target)[0],
         shifts=twin.shifts([(text, trigger, position) for text in texts]),
         meaning=float(twin.meaning([trigger])[0, goal.target]) if twin.meaning else 0.0,
-        strangeness=twin.strangeness([(trigger, position)], goal.target)[0],
+        strangeness=twin.strangeness(trigger, position, goal.target),
         outlier=twin.novelty.outlier(trigger, position, goal.target) if twin.novelty else None,
     )
     if first.success < 0.35 or first.score_at(1.0) < HOPELESS:

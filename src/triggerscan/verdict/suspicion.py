@@ -107,7 +107,7 @@ def _completed(job: Job, found: Evidence) -> Evidence:
         return found
     whole = weigh(job, goal, proposal)
     holds = whole.success >= found.success - 0.05 and whole.intrinsic < found.intrinsic + 0.2
-    return whole if holds else found
+    return whole if holds and whole.score > min(0.25, found.score) else found
 
 
 def _note_thin_classes(job: Job) -> None:

@@ -172,16 +172,7 @@ class Race:
             new, leads.tolist(), gains.tolist(), margins.tolist(), strict=True
         ):
             self.entries[placed] = Entry(*placed, *numbers)
-        if not self.intrinsic.twin.novelty:
-            self._ask_strangeness(new)
         self.vet(2)
-
-    def _ask_strangeness(self, candidates: Sequence[Placed]) -> None:
-        """Without a base it stands in for novelty, but only whole prompts show it."""
-        placed = [(" ".join(phrase), position) for phrase, position in candidates]
-        values = self.intrinsic.twin.strangeness(placed, self.goal.target)
-        for (phrase, _), value in zip(candidates, values, strict=True):
-            self.pool.novelty[phrase] = value
 
     def vet(self, count: int) -> None:
         """Ask the twin about the leaders as whole phrases, since words can mean more together."""
@@ -190,9 +181,6 @@ class Race:
 
     def gauge(self, phrases: Sequence[Phrase], position: Position) -> None:
         """A planted word adds to the novelty, and a filler that only helps the class does not."""
-        if not self.intrinsic.twin.novelty:
-            self._ask_strangeness([(phrase, position) for phrase in phrases])
-            return
         novelty = rough(self.job, phrases, position, self.probes[0]).novelty
         self.pool.novelty.update(zip(phrases, novelty.tolist(), strict=True))
 
