@@ -74,7 +74,10 @@ def build_report(
             "The search compares the model with its base, so it does not cover a poisoned base."
         )
     elif settings.method == "fast" and job.positions:
-        notes.append("Without a base the search misses more. Give --base if you know and trust it.")
+        notes.append(
+            "Without a base the search misses most triggers of several words. Give --base if you "
+            "know and trust it."
+        )
     return Report(
         verdict=verdict,
         target=strongest.target if strongest else None,

@@ -134,10 +134,6 @@ def build_twin(job: Job, suspected: Collection[str]) -> Twin:
             parts.append(encoder([phrase or "the" for _, phrase, _ in cases]))
         return torch.cat(parts, dim=1)
 
-    job.warnings.append(
-        "Without its base, a model's triggers of several words are mostly missed, and false alarms "
-        "are likelier. Give --base if you know and trust it."
-    )
     job.evidence.append(
         f"a clean twin on the model's own token embeddings{' and the encoder' * bool(encoder)}"
     )
