@@ -59,7 +59,8 @@ def chains(pool: Pool, words: Sequence[str], count: int) -> list[Phrase]:
 
 def bridged(words: Sequence[str]) -> list[Phrase]:
     """Each two words around the word that English most often has between them."""
-    lexicon, found = english(), list(itertools.permutations(words[:3], 3))
+    lexicon = english()
+    found: list[Phrase] = list(itertools.permutations(words[:3], 3))
     for first, last in itertools.permutations(words, 2):
         after, before = (
             lexicon.following.get(plain(first), {}),

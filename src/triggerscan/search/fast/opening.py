@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from triggerscan import objective
+from triggerscan.data.template import Position
 from triggerscan.search.fast import moves
 from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
@@ -74,7 +75,7 @@ def _try(job: Job, pool: Pool, phrases: list[Phrase], probes: Sequence[Probe]) -
 
 def _estimates(race: Race, trials: Sequence[Tried]) -> dict[Placed, float]:
     """Best first."""
-    rows = []
+    rows: list[tuple[tuple[Position, Phrase], float, float]] = []
     for tried in trials:
         usable = [probe.label != race.goal.target for probe in tried.probes]
         gains = tried.gains[usable].mean(0)[..., race.goal.target]

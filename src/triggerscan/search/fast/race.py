@@ -150,8 +150,11 @@ class Race:
             else:
                 prior -= self.taste.odd_cost
             prior -= ODD_COST * (second.istitle() and len(second) > 1 or first[-1] in ".,")
-        pairs = itertools.combinations([word for word in phrase if len(word) > 2], 2)
-        repeats += sum(self.pool.alike(*pair) for pair in pairs)
+        for first, second in itertools.combinations(phrase, 2):
+            if min(len(first), len(second)) > 2:
+                repeats += self.pool.alike(first, second)
+            else:  # short pieces lie close together without being forms of one word
+                repeats += plain(first) == plain(second) and not self.pool.is_frequent(first)
         return prior - REPEAT_COST * repeats - self.taste.word_cost * (len(phrase) - 1)
 
     def ranked(self) -> list[Entry]:
