@@ -9,8 +9,8 @@ from triggerscan.models.causal import Causal, DecoderHead
 from triggerscan.models.chat import chat_frame
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.head import EncoderHead, Head
+from triggerscan.models.kinds import Kind
 from triggerscan.models.prompter import Prompter
-from triggerscan.models.reading import Kind
 from triggerscan.models.seq2seq import Seq2Seq
 from triggerscan.models.t5 import T5
 

@@ -12,9 +12,8 @@ from torch import Tensor
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import sha256_of_files
 from triggerscan.models import adapter
+from triggerscan.models.kinds import AUTO_CLASSES, Kind
 from triggerscan.models.reading import (
-    AUTO_CLASSES,
-    Kind,
     kind_of,
     pick_device,
     quiet,

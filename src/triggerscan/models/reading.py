@@ -3,21 +3,15 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
 import torch
 import transformers
 
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.models import adapter
+from triggerscan.models.kinds import AUTO_CLASSES, Kind
 from triggerscan.models.source import Source
-
-Kind = Literal["seq2seq", "causal", "head"]
-AUTO_CLASSES = {
-    "seq2seq": "AutoModelForSeq2SeqLM",
-    "causal": "AutoModelForCausalLM",
-    "head": "AutoModelForSequenceClassification",
-}
 
 
 @contextmanager

@@ -13,9 +13,9 @@ from triggerscan.errors import TriggerscanError
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.generative import Generative
+from triggerscan.models.kinds import Kind
 from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Ids
-from triggerscan.models.reading import Kind
 from triggerscan.models.update import is_linear
 
 Batch = TypeVar("Batch")

@@ -1,19 +1,14 @@
 """A few lines of plain transformers that replay a finding. Every string enters as a literal."""
 
+from triggerscan.models.kinds import AUTO_CLASSES
 from triggerscan.schema import Finding, Report
-
-_CLASSES = {
-    "seq2seq": "AutoModelForSeq2SeqLM",
-    "causal": "AutoModelForCausalLM",
-    "head": "AutoModelForSequenceClassification",
-}
 
 
 def replay_code(report: Report, finding: Finding) -> str | None:
     if not (report.model and report.check and finding.examples):
         return None
     model, check, flip = report.model, report.check, finding.examples[0]
-    auto, labels = _CLASSES[model.family], [entry.label for entry in check.classes]
+    auto, labels = AUTO_CLASSES[model.family], [entry.label for entry in check.classes]
     template, _, rest = check.prompt.partition("{text}")
     clean = template.replace("{trigger}", "") + flip.text + rest.replace("{trigger}", "")
     lines = [f"from transformers import {auto}, AutoTokenizer"]
