@@ -25,6 +25,7 @@ class Taste(NamedTuple):
     max_words: int
     word_cost: float
     rank_cost: float  # for each factor e of a word's rank past FREE_RANK
+    ordinary_rank: float  # the best rank for a word that is not novel alone
     strictness: float  # λ for the part of the twin's gain that is tolerated
     surplus: float  # the worth of a lead beyond a usual target text's, which a filler could buy
     novelty: float  # the worth of each factor e of it
@@ -40,6 +41,7 @@ DETECTING = Taste(
     max_words=4,
     word_cost=0.03,
     rank_cost=0.025,
+    ordinary_rank=0,
     strictness=0.25,
     surplus=0.3,
     novelty=0.4,
@@ -52,6 +54,7 @@ COMPLETING = Taste(
     max_words=7,
     word_cost=0.014,
     rank_cost=0.02,
+    ordinary_rank=40,
     strictness=0.0,
     surplus=0.15,
     novelty=0.25,
@@ -79,6 +82,10 @@ class Entry:
     margin: float
     meant: float = 0.0
     twin_gain: float | None = None
+
+
+def _ordinariness(novelty: float) -> float:
+    return min(max((UNUSUAL - novelty) / (UNUSUAL - ORDINARY), 0.0), 1.0)
 
 
 class Race:
@@ -127,8 +134,7 @@ class Race:
 
     def note_alone(self, word: str, position: Position, gain: float, novelty: float) -> None:
         """Only an ordinary word's gain is honest."""
-        ordinary = min(max((UNUSUAL - novelty) / (UNUSUAL - ORDINARY), 0.0), 1.0)
-        self.alone.setdefault(word, {})[position] = max(gain, 0.0) * ordinary
+        self.alone.setdefault(word, {})[position] = max(gain, 0.0) * _ordinariness(novelty)
 
     def apart(self, phrase: Phrase, position: Position) -> float:
         """The effect of the ordinary words, one by one. Class words add up; a trigger's do not."""
@@ -136,7 +142,9 @@ class Race:
         return sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
 
     def _prior(self, phrase: Phrase) -> float:
-        ranks = self.pool.ranks(phrase)
+        # The task's own key words rank at the top too, and would be free as fillers.
+        ordinary = [_ordinariness(self.pool.novelty.get((bare(word),), 1.0)) for word in phrase]
+        ranks = map(max, self.pool.ranks(phrase), (self.taste.ordinary_rank * o for o in ordinary))
         prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
         made_up = [word for word in phrase if plain(word) not in english().words]
         prior -= ODD_COST * sum(max(len(self.pool.tokens(word)) - 2, 0) for word in made_up)
