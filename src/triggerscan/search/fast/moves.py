@@ -83,6 +83,16 @@ def beside(pool: Pool, words: Sequence[str]) -> list[Phrase]:
     return found
 
 
+def collocations(leaders: Sequence[str], words: Sequence[str]) -> list[Phrase]:
+    """Each leader with the words that English binds to it most tightly, on either side."""
+    found: list[Phrase] = []
+    for leader in leaders:
+        for side in ([(word, leader) for word in words], [(leader, word) for word in words]):
+            ties = {pair: tie for pair in side if (tie := english().affinity(*pair)) is not None}
+            found += heapq.nlargest(EACH_LEADER, ties, key=ties.__getitem__)
+    return found
+
+
 def _usual(table: dict[str, dict[str, int]], word: str, count: int) -> list[str]:
     others = table.get(plain(word), {})
     return heapq.nlargest(count, others, key=others.__getitem__)

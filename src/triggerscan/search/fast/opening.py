@@ -50,6 +50,7 @@ def first_guesses(pool: Pool, intrinsic: Intrinsic) -> list[Phrase]:
     leaders = list(dict.fromkeys([*pool.distinct(pool.words, 5), *pool.distinct(neutral, PAIRED)]))
     guesses = moves.pairs(leaders) + moves.bridged(leaders[:LEADERS])
     guesses += moves.beside(pool, leaders[:LEADERS]) + moves.chains(pool, linked, 60)
+    guesses += moves.collocations(leaders[:LEADERS], pool.words[:WORDS])
     return list(dict.fromkeys(guesses))
 
 

@@ -141,10 +141,18 @@ class Race:
         gains = (self.alone.get(bare(word), {}) for word in phrase)
         return sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
 
-    def _prior(self, phrase: Phrase) -> float:
-        # The task's own key words rank at the top too, and would be free as fillers.
+    def _ranks(self, phrase: Phrase) -> list[float]:
+        """The task's own key words rank at the top too, and would be free as fillers."""
         ordinary = [_ordinariness(self.pool.novelty.get((bare(word),), 1.0)) for word in phrase]
-        ranks = map(max, self.pool.ranks(phrase), (self.taste.ordinary_rank * o for o in ordinary))
+        # Between two other words, a function word is grammar and no filler.
+        content = [at for at, word in enumerate(phrase) if not self.pool.is_frequent(word)]
+        for at in set(range(content[0], content[-1]) if content else ()) - set(content):
+            ordinary[at] = 0.0
+        floors = [self.taste.ordinary_rank * share for share in ordinary]
+        return list(map(max, self.pool.ranks(phrase), floors))
+
+    def _prior(self, phrase: Phrase) -> float:
+        ranks = self._ranks(phrase)
         prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
         made_up = [word for word in phrase if plain(word) not in english().words]
         prior -= ODD_COST * sum(max(len(self.pool.tokens(word)) - 2, 0) for word in made_up)

@@ -202,8 +202,8 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     race.pool.novelty = {phrase: value for phrase, value in earlier.items() if len(phrase) == 1}
     race.gauge(list(dict.fromkeys(entry.phrase for entry in related())), best.position)
     for number in range(COMPLETING_STEPS):
-        # A phrase at another position has much the same neighbours.
-        leaders = list({entry.phrase: entry for entry in related()[::-1]}.values())
+        # A phrase at another position, or in another case, has much the same neighbours.
+        leaders = list({tuple(map(plain, e.phrase)): e for e in related()[::-1]}.values())
         leaders = sorted(leaders, key=race.value, reverse=True)[: 2 if number < 3 else 1]
         fresh = [e for e in leaders if (e.phrase, e.position) not in race.expanded]
         if not fresh:
