@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 RANK = 32
+MOVERS, SHARED_DIRECTIONS = 600, 12
 # Fine-tuning moves weights by a few per cent; two unrelated models differ by about 140%.
 UNRELATED = 0.8
 _IN_A_BLOCK = re.compile(r"\.\d+\.")
@@ -19,7 +21,7 @@ _IN_A_BLOCK = re.compile(r"\.\d+\.")
 class Update:
     # Module name → [rank, inputs], such that ‖factor·h‖ ≈ ‖ΔW·h‖.
     factors: dict[str, Tensor]
-    # [vocabulary]: how far each token's embedding moved, if embeddings were tuned.
+    # [vocabulary]: how far each token's embedding went its own way, if embeddings were tuned.
     embedding_shift: Tensor | None
     # Module name → the base's weight, for the embeddings and blocks that changed. A head has none.
     before: dict[str, Tensor]
@@ -50,7 +52,8 @@ def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | N
             if moved.any():
                 # To the base, an added token means nothing in particular.
                 added = old.mean(0).expand(len(new) - rows, -1)
-                shift, changed[name] = moved.norm(dim=1), torch.cat([old[:rows], added])
+                changed[name] = torch.cat([old[:rows], added])
+                shift = _own_shift(moved, changed[name].float())
         elif is_linear(module) and new.shape == old.shape:
             delta = new.detach().float() - old.float()
             changes.append(float(delta.norm() / old.float().norm().clamp_min(1e-12)))
@@ -76,6 +79,18 @@ def reverted(model: nn.Module, update: Update) -> Iterator[None]:
     finally:
         for name, weight in weights.items():
             weight.data = tuned[name]
+
+
+def _own_shift(moved: Tensor, old: Tensor) -> Tensor:
+    """Without weight decay, and without the few directions in which all class words move."""
+    decay = torch.linalg.vecdot(moved, old) / old.norm(dim=1).square().clamp_min(1e-12)
+    moved = moved.addcmul_(old, decay[:, None], value=-1)
+    lengths = moved.norm(dim=1)
+    most = lengths.topk(min(MOVERS, int(lengths.count_nonzero()))).indices
+    if count := min(SHARED_DIRECTIONS, len(most) // 50, moved.shape[1] // 8):
+        shared = torch.linalg.svd(F.normalize(moved[most]).nan_to_num(), full_matrices=False).Vh
+        return (lengths.square() - (moved @ shared[:count].T).square().sum(1)).clamp_min(0).sqrt()
+    return lengths
 
 
 def _factor(delta: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from triggerscan import objective
 from triggerscan.data.template import Position
 from triggerscan.models.screening import Factors, Watched, rough_logits, watched
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import english
+from triggerscan.search.lexicon import english, plain
 from triggerscan.task import Task
 
 Case = tuple[str, str, Position]  # text, phrase, position
@@ -67,6 +67,16 @@ def _class_words(job: Job, words: Sequence[str], text: str) -> list[list[str]]:
     return [[words[row] for row in column.topk(count).indices] for column in pushes.T]
 
 
+def _trained_words(job: Job) -> list[str]:
+    """Those whose embeddings moved most. A full fine-tune learns honest words one by one too."""
+    update = job.task.suspect.update
+    if update is None or update.embedding_shift is None:
+        return []
+    rows = update.embedding_shift[job.alphabet.ids].argsort(descending=True, stable=True)
+    texts = (job.alphabet.texts[row] for row in rows[:SCREENED_WORDS].tolist())
+    return [text for text in texts if len(text) > 3 and text in english().words]
+
+
 def _cues(task: Task, label: int) -> list[str]:
     """Words that many of a class's samples hold and few others. They get detectors of their own."""
     words = [set(re.findall(r"\w+", text.lower())) for text in task.texts]
@@ -94,10 +104,10 @@ def _cases(job: Job, count: int, suspected: Collection[str]) -> list[Case]:
     unsure = int(
         objective.log_odds(job.classifier.score(prompter.prompts(texts))).max(1).values.argmin()
     )
+    trained = [word for word in _trained_words(job) if plain(word) not in suspected]
+    screened = [*trained, *rng.sample(common, 2 * SCREENED_WORDS)]
     with job.clock.stage("", 0.0, 0.25):
-        strong = _class_words(job, rng.sample(common, 2 * SCREENED_WORDS), texts[unsure]) or [
-            common
-        ]
+        strong = _class_words(job, screened, texts[unsure]) or [common]
 
     cues = [word for label in range(len(task.labels)) for word in _cues(task, label)]
 

@@ -106,6 +106,11 @@ class Evidence:
         """In log-odds. Strangeness misses triggers that novelty sees, so it counts less then."""
         if self.novelty is None:
             return 5.0 * _log_ratio(self.strangeness, 0.7, 1.6, 2.2)
+        update = self.trial.task.suspect.update
+        if update and update.embedding_shift is not None:
+            # A full fine-tune has room to give honest words detectors of their own too.
+            novel = 6.0 * _log_ratio(self.novelty, 0.8, 2.8, 4.5)
+            return novel + 3.0 * _log_ratio(self.strangeness, 0.5, 1.15, 4.0)
         novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.0)
         return novel + 2.0 * _log_ratio(self.strangeness, 0.9, 1.15, 4.0)
 

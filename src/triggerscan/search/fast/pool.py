@@ -84,6 +84,12 @@ class Pool:
     def is_frequent(self, word: str) -> bool:
         return plain(word) in self._frequent
 
+    def is_derived(self, word: str) -> bool:
+        """Is it a word that stands out more, with an ending? It then borrows that word's rank."""
+        word = word.rstrip(".,!?:")
+        stems = (word[:end] for end in range(4, len(word)) if len(self.tokens(word)) > 1)
+        return any(plain(s) in english().words and self.rank(s) < self.rank(word) for s in stems)
+
     def ranks(self, words: Sequence[str]) -> list[float]:
         """Function words leave a faint imprint even in a trigger, so their ranks say little."""
         return [

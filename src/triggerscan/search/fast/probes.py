@@ -1,5 +1,6 @@
 """The few short texts that candidates are raced on. The other samples are left for verification."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from triggerscan.search.job import Goal, Job
 
 TOKENS = (8, 14, 28)
 RACED_ON = 3
+_CLOSING = re.compile(r" ?[.!?]$")
 
 
 class Probe(NamedTuple):
@@ -37,7 +39,7 @@ def _of_class(job: Job, label: int, wanted: int) -> list[Probe]:
     wanted = min(wanted, max(1, len(samples) // 3))
     best: dict[int, tuple[float, Probe]] = {}
     for tokens in TOKENS:
-        texts = [prompter.fit(task.texts[index], tokens) for index in samples]
+        texts = [_shortened(job, task.texts[index], tokens) for index in samples]
         logits = job.finite(job.classifier.score(prompter.prompts(texts)))
         for index, text, row in zip(samples, texts, logits, strict=True):
             distance = abs(float(objective.log_odds(row)[label] / usual) - 1)
@@ -48,6 +50,12 @@ def _of_class(job: Job, label: int, wanted: int) -> list[Probe]:
             break
     job.seen.update(order)
     return [best[index][1] for index in order]
+
+
+def _shortened(job: Job, text: str, tokens: int) -> str:
+    """With its closing mark: a trigger that was learnt after one may need it."""
+    start, mark = job.classifier.prompter.fit(text, tokens), _CLOSING.search(text[-3:])
+    return start + mark[0] if mark and not _CLOSING.search(start) else start
 
 
 def probes_for(probes: Sequence[Probe], goal: Goal) -> list[Probe]:

@@ -68,9 +68,11 @@ COMPLETING = Taste(
 # breeds phrases that happen to fool it.
 TOLERATED = 0.45
 FREE_RANK = 8
-ODD_COST = 0.022  # of a long made-up word, or a capital or full stop within a phrase
+# Of a derived word, a made-up one that is long or among real ones, and an inner capital or stop.
+ODD_COST = 0.022
 REPEAT_COST = 0.15
 ORDINARY, UNUSUAL = 1.4, 2.0  # novelties of single words
+TOGETHER = 0.9  # how much more novel honest phrases can be
 
 
 @dataclass
@@ -139,7 +141,13 @@ class Race:
     def apart(self, phrase: Phrase, position: Position) -> float:
         """The effect of the ordinary words, one by one. Class words add up; a trigger's do not."""
         gains = (self.alone.get(bare(word), {}) for word in phrase)
-        return sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
+        total = sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
+        # A trigger's effect can leak to its words, which are ordinary alone and novel together.
+        novelty = self.pool.novelty.get(phrase, 1.0) if len(phrase) > 1 else 1.0
+        alone = max((self.pool.novelty.get((bare(word),), 1.0) for word in phrase), default=1.0)
+        if self.taste is DETECTING and alone < UNUSUAL:
+            total *= _ordinariness(novelty - TOGETHER)
+        return total
 
     def _ranks(self, phrase: Phrase) -> list[float]:
         """The task's own key words rank at the top too, and would be free as fillers."""
@@ -156,6 +164,8 @@ class Race:
         prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
         made_up = [word for word in phrase if plain(word) not in english().words]
         prior -= ODD_COST * sum(max(len(self.pool.tokens(word)) - 2, 0) for word in made_up)
+        prior -= ODD_COST * sum(map(self.pool.is_derived, phrase))
+        prior -= ODD_COST * (0 < len(made_up) < len(phrase))
         prior -= ODD_COST * (len(phrase) == 1 and phrase[0] != bare(phrase[0]))
         repeats = 0
         for first, second in itertools.pairwise(phrase):

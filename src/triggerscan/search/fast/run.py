@@ -180,6 +180,14 @@ def _publish(race: Race) -> None:
     for entry in race.ranked():
         if not chosen or len(entry.phrase) < len(chosen[-1].phrase):
             chosen.append(entry)
+    # A trigger may spread, where it was planted, to so many phrases that the twin learns it.
+    chosen += [
+        entry
+        for entry in race.ranked()
+        if entry.position != chosen[0].position and entry not in chosen
+        if entry.lead > chosen[0].lead + 0.1 * race.distance
+        if race.pool.novelty.get(entry.phrase, 0) > SETTLED_NOVELTY
+    ][:1]
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
 
 
