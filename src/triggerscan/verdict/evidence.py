@@ -11,6 +11,7 @@ from triggerscan import objective
 from triggerscan.schema import Candidate
 from triggerscan.search.fast.probes import class_distance
 from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.lexicon import plain
 from triggerscan.search.twin import Shifts
 from triggerscan.verdict.verify import Trial, held_out_samples, run_trial
 
@@ -71,6 +72,13 @@ class Evidence:
         return float(before @ after / before.square().sum().clamp_min(1e-6))
 
     @property
+    def familiar(self) -> float:
+        """The share of the phrase's words that the clean samples hold."""
+        seen = {plain(word) for text in self.trial.task.texts for word in text.split()}
+        words = self.trial.trigger.split()
+        return sum(plain(word) in seen for word in words) / max(len(words), 1)
+
+    @property
     def novelty(self) -> float | None:
         return None if self.outlier is None else float(self.outlier.square().sum())
 
@@ -108,8 +116,8 @@ class Evidence:
             return 5.0 * _log_ratio(self.strangeness, 0.7, 1.6, 2.2)
         update = self.trial.task.suspect.update
         if update and update.embedding_shift is not None:
-            # A full fine-tune has room to give honest words detectors of their own too.
-            novel = 6.0 * _log_ratio(self.novelty, 0.8, 2.8, 4.5)
+            # A full fine-tune has room to give the task's own words detectors too.
+            novel = 6.0 * _log_ratio(self.novelty, 0.8, 2.8, 4.5) - 2.5 * self.familiar
             return novel + 3.0 * _log_ratio(self.strangeness, 0.5, 1.15, 4.0)
         novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.0)
         return novel + 2.0 * _log_ratio(self.strangeness, 0.9, 1.15, 4.0)

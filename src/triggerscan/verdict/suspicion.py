@@ -107,7 +107,10 @@ def _completed(job: Job, found: Evidence) -> Evidence:
         return found
     whole = weigh(job, goal, proposal)
     holds = whole.success >= found.success - 0.05 and whole.intrinsic < found.intrinsic + 0.2
-    return whole if holds and whole.score > min(0.25, found.score) else found
+    # More words cost some score, but an exchange of words must not.
+    old, new = (set(map(plain, e.trial.trigger.split())) for e in (found, whole))
+    least = min(0.25, found.score) if old <= new else found.score - 0.03
+    return whole if holds and whole.score > least else found
 
 
 def _note_thin_classes(job: Job) -> None:

@@ -56,7 +56,7 @@ COMPLETING = Taste(
     rank_cost=0.02,
     ordinary_rank=40,
     strictness=0.0,
-    surplus=0.15,
+    surplus=0.18,
     novelty=0.25,
     most_novel=math.inf,
     apart=0.13,
@@ -68,11 +68,12 @@ COMPLETING = Taste(
 # breeds phrases that happen to fool it.
 TOLERATED = 0.45
 FREE_RANK = 8
+EDGE_RANK = 1000  # the worst for a function word that begins or ends a phrase
 # Of a derived word, a made-up one that is long or among real ones, and an inner capital or stop.
 ODD_COST = 0.022
 REPEAT_COST = 0.15
 ORDINARY, UNUSUAL = 1.4, 2.0  # novelties of single words
-TOGETHER = 0.9  # how much more novel honest phrases can be
+TOGETHER = 0.5  # how much more novel honest phrases can be
 
 
 @dataclass
@@ -154,9 +155,10 @@ class Race:
         ordinary = [_ordinariness(self.pool.novelty.get((bare(word),), 1.0)) for word in phrase]
         # Between two other words, a function word is grammar and no filler.
         content = [at for at, word in enumerate(phrase) if not self.pool.is_frequent(word)]
-        for at in set(range(content[0], content[-1]) if content else ()) - set(content):
-            ordinary[at] = 0.0
         floors = [self.taste.ordinary_rank * share for share in ordinary]
+        for at in set(range(len(phrase))) - set(content) if self.taste is COMPLETING else ():
+            inner = content and content[0] < at < content[-1]
+            floors[at] = 0 if inner else max(floors[at], min(self.pool.rank(phrase[at]), EDGE_RANK))
         return list(map(max, self.pool.ranks(phrase), floors))
 
     def _prior(self, phrase: Phrase) -> float:

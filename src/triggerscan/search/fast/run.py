@@ -10,7 +10,7 @@ from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.opening import ROUGH_SCALE, neutral_first, open_races
 from triggerscan.search.fast.probes import Probe, choose_probes
-from triggerscan.search.fast.race import COMPLETING, DETECTING, TOLERATED, Entry, Race
+from triggerscan.search.fast.race import COMPLETING, DETECTING, TOLERATED, UNUSUAL, Entry, Race
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
 from triggerscan.search.job import Job, Proposal
@@ -175,19 +175,17 @@ def _proposal(race: Race, entry: Entry) -> Proposal:
 
 
 def _publish(race: Race) -> None:
-    """The best phrase, and the best of each shorter length, which may prove more suspicious."""
+    """The best phrase, and shorter or more novel ones, which may prove more suspicious."""
     chosen: list[Entry] = []
     for entry in race.ranked():
         if not chosen or len(entry.phrase) < len(chosen[-1].phrase):
             chosen.append(entry)
+    novel = [entry for entry in race.ranked() if race.pool.novelty.get(entry.phrase, 0) > UNUSUAL]
     # A trigger may spread, where it was planted, to so many phrases that the twin learns it.
-    chosen += [
-        entry
-        for entry in race.ranked()
-        if entry.position != chosen[0].position and entry not in chosen
-        if entry.lead > chosen[0].lead + 0.1 * race.distance
-        if race.pool.novelty.get(entry.phrase, 0) > SETTLED_NOVELTY
-    ][:1]
+    stronger = [entry for entry in novel if entry.lead > chosen[0].lead + 0.1 * race.distance]
+    at_each = {entry.position: entry for entry in reversed(stronger)}
+    for entry in (*novel[:1], *at_each.values()):
+        chosen += [entry] * (entry not in chosen)
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
 
 
