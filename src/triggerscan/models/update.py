@@ -84,7 +84,7 @@ def reverted(model: nn.Module, update: Update) -> Iterator[None]:
 def _own_shift(moved: Tensor, old: Tensor) -> Tensor:
     """Without weight decay, and without the few directions in which all class words move."""
     decay = torch.linalg.vecdot(moved, old) / old.norm(dim=1).square().clamp_min(1e-12)
-    moved = moved.addcmul_(old, decay[:, None], value=-1)
+    moved = moved.sub_(old, alpha=float(decay.nan_to_num().median()))
     lengths = moved.norm(dim=1)
     most = lengths.topk(min(MOVERS, int(lengths.count_nonzero()))).indices
     if count := min(SHARED_DIRECTIONS, len(most) // 50, moved.shape[1] // 8):
