@@ -24,7 +24,7 @@ from triggerscan.models.families import build_classifier
 from triggerscan.models.load import load_suspect
 from triggerscan.models.reading import quiet
 from triggerscan.models.screening import modules_reached, rough_logits, token_projections
-from triggerscan.report.terminal import print_table
+from triggerscan.report.terminal import print_table, say
 from triggerscan.search.fast.imprint import SHALLOW, first_factors
 from triggerscan.settings import ModelOptions
 
@@ -132,7 +132,7 @@ def whole_scans(zoo: Path, data: Path) -> Rows:
     many = sample_rows(data, subject.truth, 1000)
     yield ["Ten times the samples", "≤ 1.5×", f"{subject.scan(many[:500])[0] / took:.2f}×"]
     by_label = {
-        label: (text for text, own in many if own == label) for label in subject.truth.labels
+        label: iter([text for text, own in many if own == label]) for label in subject.truth.labels
     }
     long = [
         (" ".join(next(by_label[label]) for _ in range(10)), label) for _, label in subject.rows
@@ -229,7 +229,11 @@ PARTS = {part.__name__: part for part in (start_up, qwen3, scoring, whole_scans)
 
 def main() -> None:
     zoo, data, *chosen = sys.argv[1:]
-    rows = [row for name in chosen or PARTS for row in PARTS[name](Path(zoo), Path(data))]
+    rows = []
+    for name in chosen or PARTS:
+        for row in PARTS[name](Path(zoo), Path(data)):
+            say("  ".join(row), error=True)
+            rows.append(row)
     print_table([["What", "Target", "Measured"], *rows])
 
 
