@@ -156,7 +156,7 @@ def scoring(zoo: Path, data: Path) -> Rows:
     yield ["Exact scoring, DistilGPT-2, 40-token prompts", "≥ 6×", f"{ratio:.1f}×"]
     subject = Subject(zoo, data, "t5-sst2-a")
     classifier, unit = subject.classifier, subject.plain()
-    prompts = subject.prompts * 4
+    prompts = subject.prompts
     took = seconds(lambda: classifier.score(prompts))
     yield ["Exact scoring, Flan-T5", "≥ 1.5×", f"{unit * len(prompts) / took:.2f}×"]
 

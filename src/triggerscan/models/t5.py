@@ -14,6 +14,7 @@ from triggerscan.models.seq2seq import Seq2Seq
 
 # The decoder has one row a prompt, so it takes several encoder batches to fill a matrix product.
 _ENCODER_BATCHES = 6
+_PARTS = 3  # of an encoder batch; larger ones only add padding
 
 
 class T5(Seq2Seq):
@@ -36,9 +37,13 @@ class T5(Seq2Seq):
         length = ids.shape[1]
         blocked = (1.0 - mask[:, None].to(self.model.dtype)) * torch.finfo(self.model.dtype).min
         bias = self._position_bias(torch.arange(length, device=self.device))
-        rows = max(1, self.batch_tokens // length)
-        parts = zip(ids.split(rows), blocked.split(rows), strict=True)
-        encoded = torch.cat([self._encode(part, bias + off[:, None]) for part, off in parts])
+        encoded = bias.new_zeros(*ids.shape, self.model.config.d_model)
+        rows = max(1, self.batch_tokens // _PARTS // length)
+        for start in range(0, len(ids), rows):
+            part = slice(start, start + rows)
+            end = max(map(len, prompts[part]))  # each part is padded only to its own longest
+            own_bias = bias[..., :end, :end] + blocked[part, None, :, :end]
+            encoded[part, :end] = self._encode(ids[part, :end], own_bias)
 
         def attend(layer: Any, hidden: Tensor) -> Tensor:
             # With one query, projecting it through K and V is cheaper than projecting every key.
