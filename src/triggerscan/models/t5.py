@@ -14,7 +14,7 @@ from triggerscan.models.seq2seq import Seq2Seq
 
 # The decoder has one row a prompt, so it takes several encoder batches to fill a matrix product.
 _ENCODER_BATCHES = 6
-_PARTS = 3  # of an encoder batch; larger ones only add padding
+_PARTS = 2  # of an encoder batch: larger parts add padding, and smaller ones slow the products
 
 
 class T5(Seq2Seq):
