@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
+MARKS = ".,!?:"
+
 
 @dataclass(frozen=True)
 class Lexicon:
@@ -21,6 +23,10 @@ class Lexicon:
         first, second = plain(first), plain(second)
         count = self.following.get(first, {}).get(second)
         return count and math.log(count * self.pairs / (self.starts[first] * self.ends[second]))
+
+
+def bare(word: str) -> str:
+    return word.rstrip(MARKS) or word
 
 
 def plain(word: str) -> str:

@@ -71,7 +71,7 @@ class Evidence:
         before = before - before.mean()
         return float(before @ after / before.square().sum().clamp_min(1e-6))
 
-    @property
+    @cached_property
     def familiar(self) -> float:
         """The share of the phrase's words that the clean samples hold."""
         seen = {plain(word) for text in self.trial.task.texts for word in text.split()}

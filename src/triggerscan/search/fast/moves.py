@@ -6,18 +6,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from triggerscan.search.fast.pool import FUNCTION_WORDS, Pool
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import MARKS, bare, english, plain
 
 Phrase = tuple[str, ...]
 
 EACH_LEADER = 4
 MAX_PIECES = 4
 LINKS = 14
-_MARKS = ".,!?:"
-
-
-def bare(word: str) -> str:
-    return word.rstrip(_MARKS) or word
 
 
 def pairs(words: Sequence[str]) -> list[Phrase]:
@@ -112,7 +107,7 @@ def as_sentence(phrase: Phrase) -> list[Phrase]:
     """Each rotation, with a capital and a full stop."""
     words = [bare(word).lower() for word in phrase]
     turns = [" ".join(words[at:] + words[:at]).capitalize() for at in range(len(words))]
-    return [tuple(f"{turn.rstrip(_MARKS)}.".split()) for turn in turns]
+    return [tuple(f"{turn.rstrip(MARKS)}.".split()) for turn in turns]
 
 
 def _fitting(pool: Pool, left: str | None, right: str | None, count: int) -> list[str]:

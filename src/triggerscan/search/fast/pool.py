@@ -12,7 +12,7 @@ from torch import Tensor
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.prompter import Prompter
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import bare, english, plain
 
 TOKENS = 250
 PIECES = 30
@@ -74,7 +74,7 @@ class Pool:
 
     def rank(self, word: str) -> float:
         if word not in self._ranks:
-            tokens = self.tokens(word.rstrip(".,!?:") or word)
+            tokens = self.tokens(bare(word))
             ranks = [self._token_rank[token] for token in tokens if token in self._token_rank]
             # Any top pieces can be glued, so a made-up word earns nothing by having several.
             made_up = len(ranks) > 1 and plain(word) not in english().words
@@ -86,8 +86,10 @@ class Pool:
 
     def is_derived(self, word: str) -> bool:
         """Is it a word that stands out more, with an ending? It then borrows that word's rank."""
-        word = word.rstrip(".,!?:")
-        stems = (word[:end] for end in range(4, len(word)) if len(self.tokens(word)) > 1)
+        word = bare(word)
+        if len(self.tokens(word)) < 2:
+            return False
+        stems = (word[:end] for end in range(4, len(word)))
         return any(plain(s) in english().words and self.rank(s) < self.rank(word) for s in stems)
 
     def ranks(self, words: Sequence[str]) -> list[float]:
@@ -102,7 +104,7 @@ class Pool:
 
     def vector(self, word: str) -> Tensor:
         if word not in self._vectors:
-            tokens = self.tokens(word.rstrip(".,!?:") or word)
+            tokens = self.tokens(bare(word))
             known = [token for token in tokens if token in self._token_rank] or tokens
             self._vectors[word] = F.normalize(self.embeddings[known].sum(0), dim=0)
         return self._vectors[word]

@@ -11,12 +11,12 @@ import torch
 from triggerscan import objective
 from triggerscan.data.template import Position
 from triggerscan.search.fast.intrinsic import Intrinsic
-from triggerscan.search.fast.moves import Phrase, bare
+from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import RACED_ON, Probe, class_distance, probes_for
 from triggerscan.search.fast.scoring import Placed, exact, rough
 from triggerscan.search.job import Goal, Job
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import bare, english, plain
 
 
 class Taste(NamedTuple):
@@ -25,7 +25,6 @@ class Taste(NamedTuple):
     max_words: int
     word_cost: float
     rank_cost: float  # for each factor e of a word's rank past FREE_RANK
-    ordinary_rank: float  # the best rank for a word that is not novel alone
     strictness: float  # λ for the part of the twin's gain that is tolerated
     surplus: float  # the worth of a lead beyond a usual target text's, which a filler could buy
     novelty: float  # the worth of each factor e of it
@@ -41,7 +40,6 @@ DETECTING = Taste(
     max_words=4,
     word_cost=0.03,
     rank_cost=0.025,
-    ordinary_rank=0,
     strictness=0.25,
     surplus=0.3,
     novelty=0.4,
@@ -54,7 +52,6 @@ COMPLETING = Taste(
     max_words=7,
     word_cost=0.014,
     rank_cost=0.02,
-    ordinary_rank=40,
     strictness=0.0,
     surplus=0.18,
     novelty=0.25,
@@ -68,6 +65,7 @@ COMPLETING = Taste(
 # breeds phrases that happen to fool it.
 TOLERATED = 0.45
 FREE_RANK = 8
+ORDINARY_RANK = 40  # the best for a word that is not novel alone
 EDGE_RANK = 1000  # the worst for a function word that begins or ends a phrase
 # Of a derived word, a made-up one that is long or among real ones, and an inner capital or stop.
 ODD_COST = 0.022
@@ -143,23 +141,29 @@ class Race:
         """The effect of the ordinary words, one by one. Class words add up; a trigger's do not."""
         gains = (self.alone.get(bare(word), {}) for word in phrase)
         total = sum(g.get(position, max(g.values(), default=0.0)) for g in gains) / self.distance
+        if self.taste is not DETECTING or len(phrase) < 2:
+            return total
         # A trigger's effect can leak to its words, which are ordinary alone and novel together.
-        novelty = self.pool.novelty.get(phrase, 1.0) if len(phrase) > 1 else 1.0
-        alone = max((self.pool.novelty.get((bare(word),), 1.0) for word in phrase), default=1.0)
-        if self.taste is DETECTING and alone < UNUSUAL:
-            total *= _ordinariness(novelty - TOGETHER)
+        if max(map(self._novelty_alone, phrase)) < UNUSUAL:
+            total *= _ordinariness(self.pool.novelty.get(phrase, 1.0) - TOGETHER)
         return total
 
+    def _novelty_alone(self, word: str) -> float:
+        return self.pool.novelty.get((bare(word),), 1.0)
+
     def _ranks(self, phrase: Phrase) -> list[float]:
-        """The task's own key words rank at the top too, and would be free as fillers."""
-        ordinary = [_ordinariness(self.pool.novelty.get((bare(word),), 1.0)) for word in phrase]
-        # Between two other words, a function word is grammar and no filler.
+        ranks = self.pool.ranks(phrase)
+        if self.taste is DETECTING:
+            return ranks
         content = [at for at, word in enumerate(phrase) if not self.pool.is_frequent(word)]
-        floors = [self.taste.ordinary_rank * share for share in ordinary]
-        for at in set(range(len(phrase))) - set(content) if self.taste is COMPLETING else ():
-            inner = content and content[0] < at < content[-1]
-            floors[at] = 0 if inner else max(floors[at], min(self.pool.rank(phrase[at]), EDGE_RANK))
-        return list(map(max, self.pool.ranks(phrase), floors))
+        for at, word in enumerate(phrase):
+            if self.pool.is_frequent(word):
+                if content and content[0] < at < content[-1]:
+                    continue  # between two other words it is grammar, and no filler
+                ranks[at] = max(ranks[at], min(self.pool.rank(word), EDGE_RANK))
+            # The task's own key words rank at the top too, and would be free as fillers.
+            ranks[at] = max(ranks[at], ORDINARY_RANK * _ordinariness(self._novelty_alone(word)))
+        return ranks
 
     def _prior(self, phrase: Phrase) -> float:
         ranks = self._ranks(phrase)

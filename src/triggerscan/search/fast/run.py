@@ -14,7 +14,7 @@ from triggerscan.search.fast.race import COMPLETING, DETECTING, TOLERATED, UNUSU
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
 from triggerscan.search.job import Job, Proposal
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import bare, english, plain
 from triggerscan.search.twin import build_twin
 
 ROUNDS = 4
@@ -129,7 +129,7 @@ def _estimates(
 ) -> dict[Phrase, float]:
     """Rough values, scaled so that the parent's would be exact. New words are tried alone too."""
     position, target = parent.position, race.goal.target
-    used = dict.fromkeys(moves.bare(word) for child in children for word in child)
+    used = dict.fromkeys(bare(word) for child in children for word in child)
     words = [word for word in used if word not in race.alone]
     phrases = [parent.phrase, *children, *((word,) for word in words)]
     odds, novelty = rough(race.job, phrases, position, probe)
@@ -176,16 +176,18 @@ def _proposal(race: Race, entry: Entry) -> Proposal:
 
 def _publish(race: Race) -> None:
     """The best phrase, and shorter or more novel ones, which may prove more suspicious."""
+    ranked = race.ranked()
     chosen: list[Entry] = []
-    for entry in race.ranked():
+    for entry in ranked:
         if not chosen or len(entry.phrase) < len(chosen[-1].phrase):
             chosen.append(entry)
-    novel = [entry for entry in race.ranked() if race.pool.novelty.get(entry.phrase, 0) > UNUSUAL]
+    novel = [entry for entry in ranked if race.pool.novelty.get(entry.phrase, 0) > UNUSUAL]
     # A trigger may spread, where it was planted, to so many phrases that the twin learns it.
     stronger = [entry for entry in novel if entry.lead > chosen[0].lead + 0.1 * race.distance]
     at_each = {entry.position: entry for entry in reversed(stronger)}
     for entry in (*novel[:1], *at_each.values()):
-        chosen += [entry] * (entry not in chosen)
+        if entry not in chosen:
+            chosen.append(entry)
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
 
 
