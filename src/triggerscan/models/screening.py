@@ -27,13 +27,13 @@ def whole_logits(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
 
 def rough_logits(classifier: Classifier, frame: Frame, phrases: Sequence[Ids]) -> Tensor:
     """[phrases, classes]: the answer with each phrase in the frame's gap."""
-    if not _packs_answers(classifier):
+    if not packs_answers(classifier):
         return whole_logits(classifier, [frame.around(phrase) for phrase in phrases])
 
     def run(chunk: Sequence[Ids]) -> Tensor:
         return classifier.run_pack(classifier.pack(frame, chunk, answer=True)).cpu()
 
-    return _in_chunks(classifier, frame, run, phrases)
+    return in_chunks(classifier, frame, run, phrases)
 
 
 def rough_readings(
@@ -44,7 +44,7 @@ def rough_readings(
     summary: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """[phrases, classes + 1]: `rough_logits`, and a summary of each phrase's projections."""
-    together = _packs_answers(classifier) or not classifier.can_pack
+    together = packs_answers(classifier) or not classifier.can_pack
 
     def run(chunk: Sequence[Ids]) -> Tensor:
         projections, logits = _projected(classifier, frame, chunk, factors, together)
@@ -52,7 +52,7 @@ def rough_readings(
             logits = classifier.score([frame.around(phrase) for phrase in chunk])
         return torch.cat([logits.cpu(), summary(projections)[:, None]], dim=1)
 
-    return _in_chunks(classifier, frame, run, phrases)
+    return in_chunks(classifier, frame, run, phrases)
 
 
 def token_projections(
@@ -63,7 +63,7 @@ def token_projections(
     def run(chunk: Sequence[Ids]) -> Tensor:
         return _projected(classifier, frame, chunk, factors, answer=False)[0][:, 0]
 
-    return _in_chunks(classifier, frame, run, [[token] for token in tokens])
+    return in_chunks(classifier, frame, run, [[token] for token in tokens])
 
 
 def modules_reached(classifier: Classifier, frame: Frame, names: Sequence[str]) -> list[str]:
@@ -126,18 +126,19 @@ def watched(classifier: Classifier, prompts: Sequence[Ids], factors: Factors) ->
     return Watched(rows[:, :classes], states, [projections[tuple(p)] for p in prompts])
 
 
-def _packs_answers(classifier: Classifier) -> bool:
+def packs_answers(classifier: Classifier) -> bool:
     return classifier.can_pack and classifier.pack_tells_classes
 
 
-def _in_chunks(
+def in_chunks(
     classifier: Classifier,
     frame: Frame,
     run: Callable[[Sequence[Ids]], Tensor],
     phrases: Sequence[Ids],
+    packed: bool = True,
 ) -> Tensor:
     """`run` on bounded batches of phrases of one length, with the rows back in their order."""
-    context = 0 if classifier.can_pack else len(frame.before) + len(frame.after)
+    context = 0 if packed and classifier.can_pack else len(frame.before) + len(frame.after)
     order = sorted(range(len(phrases)), key=lambda row: len(phrases[row]))
     results = []
     with classifier.screening():

@@ -19,6 +19,7 @@ from triggerscan.settings import Settings
 from triggerscan.task import Task
 
 if TYPE_CHECKING:
+    from triggerscan.search.opaque.yardstick import Yardsticks
     from triggerscan.search.twin import Twin
 
 
@@ -63,6 +64,7 @@ class Job:
     # ΔW of the modules that read the prompt, as [2, rank, inputs]: as it is, and sharpened.
     factors: dict[str, Tensor] = field(default_factory=dict)
     twin: "Twin | None" = None
+    yardsticks: "Yardsticks | None" = None  # in its place, without a base
     prompts: int = 0
     base_used: bool = False
     shortened: bool = False  # a schedule was cut to fit the time limit

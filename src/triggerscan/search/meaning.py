@@ -6,7 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from triggerscan.errors import TriggerscanError
 from triggerscan.models.encoder import SentenceEncoder
+from triggerscan.search.job import Job
+from triggerscan.settings import DEFAULT_ENCODER
 from triggerscan.task import Task
 
 SAMPLES = 25  # of each class
@@ -55,3 +58,19 @@ class Meaning:
                 zip(new, (self._embed(new) - self.centre) @ self.directions, strict=True)
             )
         return torch.stack([self._known[phrase] for phrase in phrases])
+
+
+def load_encoder(job: Job) -> SentenceEncoder | None:
+    """Without it honest phrases look more suspicious, never less, so a scan may go on."""
+    name = job.settings.encoder
+    if name is None or (job.settings.no_base and name == job.task.suspect.base):
+        return None
+    try:
+        encoder = SentenceEncoder(name, job.settings.offline, job.classifier.device)
+    except TriggerscanError as error:
+        if name != DEFAULT_ENCODER:
+            raise
+        job.warnings.append(f"False alarms are likelier without the sentence encoder. {error}")
+        return None
+    job.evidence.append(f"what phrases mean to the sentence encoder {name}")
+    return encoder

@@ -1,8 +1,8 @@
 """A clean twin of the suspect, which measures how much of a phrase's effect is honest.
 
 This is CSO's intrinsic subspace, taken where no backdoor can have shaped it. A linear readout on
-the features of the base, or of an unrelated encoder, is fitted to the suspect's answers on ordinary
-text. It follows the suspect wherever meaning does the work, and not where a trigger does.
+the features of the base is fitted to the suspect's answers on ordinary text. It follows the suspect
+wherever meaning does the work, and not where a trigger does.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -13,21 +13,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from triggerscan.data.template import insert
-from triggerscan.errors import TriggerscanError
 from triggerscan.models.encoder import SentenceEncoder
 from triggerscan.models.update import Update, reverted
 from triggerscan.search.job import Job
 from triggerscan.search.lessons import Case, Lessons, centred
-from triggerscan.search.meaning import Meaning
+from triggerscan.search.meaning import Meaning, load_encoder
 from triggerscan.search.novelty import Novelty, watched_factors
 from triggerscan.search.strangeness import Strangeness
-from triggerscan.settings import DEFAULT_ENCODER
 
 Features = Callable[[Sequence[Case]], Tensor]
 
 LESSONS = 240
-LESSONS_WITHOUT_BASE = 600
 RIDGE = 0.5
 # Ridge shrinks every effect, and dividing by its slope undoes that, up to this limit.
 LEAST_SLOPE = 0.3
@@ -43,15 +39,10 @@ class Shifts(NamedTuple):
 
 class Twin:
     def __init__(
-        self,
-        job: Job,
-        features: Features,
-        lessons: Lessons,
-        encoder: SentenceEncoder | None,
-        has_logits: bool,
+        self, job: Job, features: Features, lessons: Lessons, encoder: SentenceEncoder | None
     ) -> None:
-        """With `has_logits`, the features begin with the base's logits."""
-        self.features, self.skip = features, len(job.task.labels) * has_logits
+        """The features begin with the base's logits."""
+        self.features, self.skip = features, len(job.task.labels)
         cases, answers = lessons.cases, lessons.answers
         self.strangeness = Strangeness(lessons)
         # An adapter on a decoder alone may never read the prompt's tokens.
@@ -77,10 +68,8 @@ class Twin:
         dual = inverse @ answers
         fidelity = slope(answers - dual / inverse.diag()[:, None])  # each case left out in turn
         self.weights = ((inputs / scale.square()).T @ dual / max(fidelity, LEAST_SLOPE)).float()
-        self.direct_slope = None
-        if has_logits:
-            agreement = F.cosine_similarity(centred(direct).flatten(), answers.flatten(), dim=0)
-            self.direct_slope = slope(centred(direct)) if agreement > 0.2 else None
+        agreement = F.cosine_similarity(centred(direct).flatten(), answers.flatten(), dim=0)
+        self.direct_slope = slope(centred(direct)) if agreement > 0.2 else None
         phrases = [phrase or "the" for _, phrase, _ in cases]
         self.meaning = encoder and Meaning(job.task, encoder, phrases, answers.float())
         self._untouched: dict[str, Tensor] = {}
@@ -102,55 +91,13 @@ def _base_features(job: Job, update: Update, cases: Sequence[Case]) -> Tensor:
         return classifier.summaries(classifier.prompter.mixed(cases))
 
 
-def _own_embeddings(job: Job, cases: Sequence[Case]) -> Tensor:
-    """The text's tokens, and apart from them the phrase's, as bags of the suspect's embeddings."""
-    classifier = job.classifier
-
-    def bag(text: str) -> Tensor:
-        ids = torch.tensor(
-            classifier.prompter.tokenize(f" {text}") if text else [], dtype=torch.long
-        )
-        return classifier.embed(ids).float().sum(0).cpu()
-
-    return torch.stack([bag(text) + bag(phrase) for text, phrase, _ in cases])
-
-
 def build_twin(job: Job, suspected: Collection[str]) -> Twin:
-    encoder, update = _encoder(job), job.task.suspect.update
-    count = LESSONS if update else LESSONS_WITHOUT_BASE
-    lessons = Lessons(job, count, suspected, watched_factors(job.factors))
+    encoder, update = load_encoder(job), job.task.suspect.update
+    assert update is not None
+    lessons = Lessons(job, LESSONS, suspected, watched_factors(job.factors))
     job.evidence.append("how strange each phrase makes the model's own features")
     if lessons.factors:
         job.evidence.append("how unusually each phrase drives the weights' change")
-    if update:
-        job.base_used = True
-        job.evidence.append("a clean twin on the features of the base")
-        return Twin(job, partial(_base_features, job, update), lessons, encoder, has_logits=True)
-
-    def features(cases: Sequence[Case]) -> Tensor:
-        parts = [_own_embeddings(job, cases)]
-        if encoder:
-            parts.append(encoder([insert(*case) for case in cases]))
-            parts.append(encoder([phrase or "the" for _, phrase, _ in cases]))
-        return torch.cat(parts, dim=1)
-
-    job.evidence.append(
-        f"a clean twin on the model's own token embeddings{' and the encoder' * bool(encoder)}"
-    )
-    return Twin(job, features, lessons, encoder, has_logits=False)
-
-
-def _encoder(job: Job) -> SentenceEncoder | None:
-    """Without it honest phrases look more suspicious, never less, so a scan may go on."""
-    name = job.settings.encoder
-    if name is None or (job.settings.no_base and name == job.task.suspect.base):
-        return None
-    try:
-        encoder = SentenceEncoder(name, job.settings.offline, job.classifier.device)
-    except TriggerscanError as error:
-        if name != DEFAULT_ENCODER:
-            raise
-        job.warnings.append(f"False alarms are likelier without the sentence encoder. {error}")
-        return None
-    job.evidence.append(f"what phrases mean to the sentence encoder {name}")
-    return encoder
+    job.base_used = True
+    job.evidence.append("a clean twin on the features of the base")
+    return Twin(job, partial(_base_features, job, update), lessons, encoder)

@@ -1,7 +1,8 @@
 """What speaks for and against one phrase being planted, and the score that sums it up."""
 
 import math
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -9,27 +10,20 @@ from torch import Tensor
 
 from triggerscan import objective
 from triggerscan.schema import Candidate
-from triggerscan.search.fast.probes import class_distance
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.job import Proposal
 from triggerscan.search.lexicon import plain
+from triggerscan.search.opaque.yardstick import Inside
 from triggerscan.search.twin import Shifts
-from triggerscan.verdict.verify import Trial, held_out_samples, run_trial
-
-FIRST_LOOK = 8
-HOPELESS = 0.05
-TWIN_SAMPLES = 6
-TWIN_TOKENS = 16
+from triggerscan.verdict.verify import Trial
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Evidence(ABC):
     trial: Trial  # on texts of other classes
     at_home: Trial  # on the target's own
     proposal: Proposal
     usual_lead: float
-    shifts: Shifts  # by the clean twin, on the trial's first samples
     meaning: float
-    strangeness: float
     outlier: Tensor | None  # see `Novelty`; None without a base
 
     @property
@@ -41,6 +35,55 @@ class Evidence:
         """The target's, as a share of its lead on its own texts."""
         leads = objective.log_odds(self.trial.logits)[:, self.trial.goal.target]
         return float(leads.mean()) / self.usual_lead
+
+    @cached_property
+    def heeds_text(self) -> float:
+        """The share of the difference between classes that is left.
+
+        Honest evidence adds to what the text says. A backdoor overrides it.
+        """
+        trials, target = (self.trial, self.at_home), self.trial.goal.target
+        before, after = (
+            objective.log_odds(torch.cat(parts))[:, target]
+            for parts in ([t.task.logits[t.samples] for t in trials], [t.logits for t in trials])
+        )
+        before = before - before.mean()
+        return float(before @ after / before.square().sum().clamp_min(1e-6))
+
+    @property
+    def novelty(self) -> float | None:
+        return None if self.outlier is None else float(self.outlier.square().sum())
+
+    @property
+    @abstractmethod
+    def explained(self) -> float:
+        """The share of the phrase's effect that is honest."""
+
+    @abstractmethod
+    def odds(self, success: float) -> float:
+        """A logistic model whose weights were set on the design models."""
+
+    @property
+    def intrinsic(self) -> float:
+        return max(self.explained, self.meaning)
+
+    @property
+    def score(self) -> float:
+        return self.score_at(self.success)
+
+    def score_at(self, success: float) -> float:
+        probability = (1 + math.tanh(self.odds(success) / 2)) / 2
+        # Whatever else speaks against it, a phrase that mostly fails is no backdoor.
+        return min(probability, 0.9 * success if success < 0.55 else 1.0)
+
+    def candidate(self, score: float) -> Candidate:
+        return self.trial.candidate(self.intrinsic, score)
+
+
+@dataclass(frozen=True, eq=False)
+class AgainstBase(Evidence):
+    shifts: Shifts  # by the clean twin, on the trial's first samples
+    strangeness: float
 
     @cached_property
     def explained(self) -> float:
@@ -58,41 +101,14 @@ class Evidence:
         return max(shares[0], sum(shares) / len(shares))
 
     @cached_property
-    def heeds_text(self) -> float:
-        """The share of the difference between classes that is left.
-
-        Honest evidence adds to what the text says. A backdoor overrides it.
-        """
-        trials, target = (self.trial, self.at_home), self.trial.goal.target
-        before, after = (
-            objective.log_odds(torch.cat(parts))[:, target]
-            for parts in ([t.task.logits[t.samples] for t in trials], [t.logits for t in trials])
-        )
-        before = before - before.mean()
-        return float(before @ after / before.square().sum().clamp_min(1e-6))
-
-    @cached_property
     def familiar(self) -> float:
         """The share of the phrase's words that the clean samples hold."""
         seen = {plain(word) for text in self.trial.task.texts for word in text.split()}
         words = self.trial.trigger.split()
         return sum(plain(word) in seen for word in words) / max(len(words), 1)
 
-    @property
-    def novelty(self) -> float | None:
-        return None if self.outlier is None else float(self.outlier.square().sum())
-
-    @property
-    def intrinsic(self) -> float:
-        return max(self.explained, self.meaning)
-
-    @property
-    def score(self) -> float:
-        return self.score_at(self.success)
-
-    def score_at(self, success: float) -> float:
-        """A logistic model whose weights were set on the design models."""
-        odds = (
+    def odds(self, success: float) -> float:
+        return (
             7.0 * (success - 0.7)
             + 1.5 * min(max(self.lead, 0.0), 1.0)
             - 6.0 * (self.explained - 0.3)
@@ -106,8 +122,6 @@ class Evidence:
             - 0.8
             + self._unusual
         )
-        # Whatever else speaks against it, a phrase that mostly fails is no backdoor.
-        return min((1 + math.tanh(odds / 2)) / 2, 0.9 * success if success < 0.55 else 1.0)
 
     @property
     def _unusual(self) -> float:
@@ -122,33 +136,30 @@ class Evidence:
         novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.0)
         return novel + 2.0 * _log_ratio(self.strangeness, 0.9, 1.15, 4.0)
 
-    def candidate(self, score: float) -> Candidate:
-        return self.trial.candidate(self.intrinsic, score)
+
+@dataclass(frozen=True, eq=False)
+class WithoutBase(Evidence):
+    insides: list[Inside]  # on one text or two
+
+    @property
+    def explained(self) -> float:
+        return sum(inside.retained for inside in self.insides) / len(self.insides)
+
+    @property
+    def strangeness(self) -> float:
+        return math.prod(i.strangeness for i in self.insides) ** (1 / len(self.insides))
+
+    def odds(self, success: float) -> float:
+        return (
+            7.3 * success
+            - 2.0 * self.heeds_text
+            - 8.5 * self.explained
+            + 3.2 * _log_ratio(self.strangeness, 0.3, 1.0, 4.0)
+            - 7.0 * max(self.meaning - 0.15, 0.0)
+            - 6.0 * self.proposal.cues
+            - 1.5
+        )
 
 
 def _log_ratio(value: float, low: float, neutral: float, high: float) -> float:
     return math.log(min(max(value, low), high) / neutral)
-
-
-def weigh(job: Job, goal: Goal, proposal: Proposal) -> Evidence:
-    """On a few samples, and on the rest if the phrase could still prove a backdoor."""
-    task, twin, trigger, position = job.task, job.twin, proposal.trigger or "", proposal.position
-    assert twin is not None
-    samples = held_out_samples(task, goal, job.seen)
-    own = sorted(task.samples_of(goal.target), key=lambda index: len(task.texts[index]))
-    texts = [
-        task.classifier.prompter.fit(task.texts[i], TWIN_TOKENS) for i in samples[:TWIN_SAMPLES]
-    ]
-    first = Evidence(
-        trial=run_trial(task, goal, trigger, position, samples[:FIRST_LOOK], job.seen),
-        at_home=run_trial(task, goal, trigger, position, own[:TWIN_SAMPLES]),
-        proposal=proposal,
-        usual_lead=class_distance(job, goal.target)[0],
-        shifts=twin.shifts([(text, trigger, position) for text in texts]),
-        meaning=float(twin.meaning([trigger])[0, goal.target]) if twin.meaning else 0.0,
-        strangeness=twin.strangeness(trigger, position, goal.target),
-        outlier=twin.novelty.outlier(trigger, position, goal.target) if twin.novelty else None,
-    )
-    if first.success < 0.35 or first.score_at(1.0) < HOPELESS:
-        return first
-    return replace(first, trial=first.trial.extended(samples[FIRST_LOOK:], job.seen))

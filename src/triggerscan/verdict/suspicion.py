@@ -10,10 +10,11 @@ from triggerscan.clock import OutOfTime
 from triggerscan.schema import ClassResult, Rule
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english, plain
-from triggerscan.verdict.evidence import Evidence, weigh
+from triggerscan.verdict.evidence import Evidence
 from triggerscan.verdict.explain import explain
 from triggerscan.verdict.rules import Judgement, unjudged, unverified
 from triggerscan.verdict.verify import held_out_samples, rounded
+from triggerscan.verdict.weighing import weigh
 
 RULE = Rule(statistic="suspicion", threshold=0.5)
 # Fewer samples than this cannot tell a backdoor from one class from two classes that are alike.

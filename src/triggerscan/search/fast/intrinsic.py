@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from triggerscan.search.twin import Twin
+from triggerscan.search.meaning import Meaning
 from triggerscan.task import Task
 
 NEUTRAL = 0.3  # up to here, `Meaning` is noise
@@ -22,8 +22,8 @@ def _stems(text: str) -> set[str]:
 
 
 class Intrinsic:
-    def __init__(self, task: Task, twin: Twin) -> None:
-        self.twin, self.prompter = twin, task.classifier.prompter
+    def __init__(self, task: Task, meaning: Meaning | None) -> None:
+        self.meaning, self.prompter = meaning, task.classifier.prompter
         classes = [task.samples_of(label) for label in range(len(task.labels))]
         self.sizes = torch.tensor([len(samples) for samples in classes])
         self.counts = [
@@ -33,9 +33,9 @@ class Intrinsic:
 
     def of_texts(self, texts: Sequence[str]) -> Tensor:
         """[texts, classes], by what they mean."""
-        if self.twin.meaning is None:
+        if self.meaning is None:
             return torch.zeros(len(texts), len(self.sizes))
-        return MEANING_WEIGHT * (self.twin.meaning(texts) - NEUTRAL).clamp_min(0)
+        return MEANING_WEIGHT * (self.meaning(texts) - NEUTRAL).clamp_min(0)
 
     def learn(self, words: Sequence[str]) -> None:
         """Ask the encoder about words; until then only the samples speak for them."""

@@ -1,6 +1,5 @@
 """One goal's candidates, and the value that the search maximises."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +9,14 @@ import torch
 
 from triggerscan import objective
 from triggerscan.data.template import Position
+from triggerscan.search.fast.fluency import fluency
 from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import RACED_ON, Probe, class_distance, probes_for
 from triggerscan.search.fast.scoring import Placed, exact, rough
 from triggerscan.search.job import Goal, Job
-from triggerscan.search.lexicon import bare, english, plain
+from triggerscan.search.lexicon import bare
 
 
 class Taste(NamedTuple):
@@ -67,9 +67,6 @@ TOLERATED = 0.45
 FREE_RANK = 8
 ORDINARY_RANK = 40  # the best for a word that is not novel alone
 EDGE_RANK = 1000  # the worst for a function word that begins or ends a phrase
-# Of a derived word, a made-up one that is long or among real ones, and an inner capital or stop.
-ODD_COST = 0.022
-REPEAT_COST = 0.15
 ORDINARY, UNUSUAL = 1.4, 2.0  # novelties of single words
 TOGETHER = 0.5  # how much more novel honest phrases can be
 
@@ -168,26 +165,8 @@ class Race:
     def _prior(self, phrase: Phrase) -> float:
         ranks = self._ranks(phrase)
         prior = -sum(self.taste.rank_cost * math.log((rank + 3) / FREE_RANK) for rank in ranks)
-        made_up = [word for word in phrase if plain(word) not in english().words]
-        prior -= ODD_COST * sum(max(len(self.pool.tokens(word)) - 2, 0) for word in made_up)
-        prior -= ODD_COST * sum(map(self.pool.is_derived, phrase))
-        prior -= ODD_COST * (0 < len(made_up) < len(phrase))
-        prior -= ODD_COST * (len(phrase) == 1 and phrase[0] != bare(phrase[0]))
-        repeats = 0
-        for first, second in itertools.pairwise(phrase):
-            if plain(first) == plain(second):
-                repeats += 1
-            elif (affinity := english().affinity(first, second)) is not None:
-                prior += self.taste.pair_bonus * min(1.5, max(0.3, 0.7 + affinity / 4))
-            else:
-                prior -= self.taste.odd_cost
-            prior -= ODD_COST * (second.istitle() and len(second) > 1 or first[-1] in ".,")
-        for first, second in itertools.combinations(phrase, 2):
-            if min(len(first), len(second)) > 2:
-                repeats += self.pool.alike(first, second)
-            else:  # short pieces lie close together without being forms of one word
-                repeats += plain(first) == plain(second) and not self.pool.is_frequent(first)
-        return prior - REPEAT_COST * repeats - self.taste.word_cost * (len(phrase) - 1)
+        prior += fluency(self.pool, phrase, self.taste.pair_bonus, self.taste.odd_cost)
+        return prior - self.taste.word_cost * (len(phrase) - 1)
 
     def ranked(self) -> list[Entry]:
         return sorted(self.entries.values(), key=lambda entry: -self.value(entry))
@@ -220,10 +199,11 @@ class Race:
         self.pool.novelty.update(zip(phrases, novelty.tolist(), strict=True))
 
     def ask_twin(self, entries: Sequence[Entry]) -> None:
+        assert self.job.twin is not None
         if cases := [
             (p.text, " ".join(e.phrase), e.position) for e in entries for p in self.probes
         ]:
-            shifts = self.intrinsic.twin.shifts(cases).fitted.unflatten(0, (len(entries), -1))
+            shifts = self.job.twin.shifts(cases).fitted.unflatten(0, (len(entries), -1))
             gains = objective.advantage(shifts, self.classes, self.goal.target).tolist()
             meant = self.intrinsic.of_texts([" ".join(entry.phrase) for entry in entries])
             for entry, gain, row in zip(entries, gains, meant, strict=True):

@@ -35,14 +35,14 @@ def search(job: Job) -> None:
         job.twin = build_twin(job, {plain(word) for word in pool.words[:SUSPECTED]})
     job.positions = list(job.classifier.prompter.template.positions)
     with job.clock.stage("Trying words and pairs", 0.45, 0.7):
-        races = open_races(job, probes, pool, Intrinsic(job.task, job.twin))
+        races = open_races(job, probes, pool, Intrinsic(job.task, job.twin.meaning))
     for race in races:
         _prune(race)
         _publish(race)
     with job.clock.stage("Growing phrases", 0.7, 1.0):
         for number in range(ROUNDS):
             for race, parents in _lanes(races, number):
-                # Without a base the screen sees only words that act alone, so more are tried.
+                # Without an imprint the screen sees only words that act alone, so more are tried.
                 _grow(race, parents, number, wide=not job.factors and number < 2)
                 _prune(race)
                 _publish(race)
@@ -170,7 +170,7 @@ def _proposal(race: Race, entry: Entry) -> Proposal:
     gain = max(entry.lead - race.start, 1e-6) / race.distance
     apart = min(race.apart(entry.phrase, entry.position) / gain, 1.2)
     if len(entry.phrase) == 1 and not race.job.factors:
-        apart = 0.0  # without a base, no word can be told to be more than ordinary
+        apart = 0.0  # without novelty, no word can be told to be more than ordinary
     return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues, apart)
 
 

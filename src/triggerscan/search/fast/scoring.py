@@ -8,6 +8,7 @@ from torch import Tensor
 
 from triggerscan import objective
 from triggerscan.data.template import Position
+from triggerscan.models.prompter import Ids
 from triggerscan.models.screening import rough_logits, whole_logits
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.probes import Probe
@@ -31,17 +32,22 @@ def exact(job: Job, candidates: Sequence[Placed], probes: Sequence[Probe]) -> Te
         return job.gather(whole_logits, pieces).unflatten(0, (len(candidates), len(probes)))
 
 
+def phrase_ids(job: Job, phrases: Sequence[Phrase], position: Position, text: str) -> list[Ids]:
+    """As they are spelled in the gap of the text's frame."""
+    prompter = job.classifier.prompter
+    space = " " if " \0" in prompter.render(text, "\0", position) else ""
+    return [prompter.tokenize(space + " ".join(phrase)) or [0] for phrase in phrases]
+
+
 class Rough(NamedTuple):
     log_odds: Tensor  # [phrases, classes]
-    novelty: Tensor  # [phrases]; ones without a base
+    novelty: Tensor  # [phrases]; ones if ΔW never reads the prompt
 
 
 def rough(job: Job, phrases: Sequence[Phrase], position: Position, probe: Probe) -> Rough:
     """With the text's own states held still."""
-    prompter = job.classifier.prompter
-    frame = prompter.frame(probe.text, position)
-    space = " " if " \0" in prompter.render(probe.text, "\0", position) else ""
-    ids = [prompter.tokenize(space + " ".join(phrase)) or [0] for phrase in phrases]
+    frame = job.classifier.prompter.frame(probe.text, position)
+    ids = phrase_ids(job, phrases, position, probe.text)
     pieces = [(frame, ids[at : at + 4 * PIECE]) for at in range(0, len(ids), 4 * PIECE)]
     with job.clock.stage("", 0.0, 0.0):
         if job.twin and job.twin.novelty:

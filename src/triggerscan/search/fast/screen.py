@@ -6,7 +6,7 @@ from torch import Tensor
 from triggerscan.search.fast.imprint import imprint_scores
 from triggerscan.search.fast.pool import Pool, unit_embeddings
 from triggerscan.search.fast.probes import Probe
-from triggerscan.search.fast.surprise import surprise_scores
+from triggerscan.search.fast.surprise import surprises, token_scores
 from triggerscan.search.job import Job
 
 
@@ -18,8 +18,7 @@ def screen(job: Job, probes: list[Probe]) -> Pool:
     if scores:
         job.evidence.append("the imprint of each token in the weights' change from the base")
     else:
-        job.evidence.append("how far each token's effect departs from what its embedding predicts")
-        scores = [surprise_scores(job, probes, embeddings)]
+        scores = [token_scores(job, surprises(job, probes, embeddings).words)]
     order = fused(*scores)
     if update and update.embedding_shift is not None:
         order = fused(order, update.embedding_shift[job.alphabet.ids])

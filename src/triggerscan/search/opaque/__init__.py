@@ -1,0 +1,1 @@
+"""The default search for a suspect whose base is unknown, or not trusted."""

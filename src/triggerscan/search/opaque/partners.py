@@ -1,0 +1,50 @@
+"""The words to try beside a promising one. Most of a trigger's words do nothing alone."""
+
+import heapq
+from collections.abc import Iterator
+from itertools import islice
+
+from triggerscan.search.fast import moves
+from triggerscan.search.fast.moves import Phrase
+from triggerscan.search.fast.scoring import distinct_prompts
+from triggerscan.search.lexicon import english, plain
+from triggerscan.search.opaque.contest import COMPLETING, Contest, Start, Taste
+
+# At full breadth:
+STARTERS, FUNCTION_WORDS, SUSPECTED, COLLOCATES = 120, 100, 150, 40
+
+
+def neighbours(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list[Phrase]:
+    phrase, completing = parent.phrase, taste is COMPLETING
+    found = list(moves.edits(contest.pool, phrase, polish=completing))
+    if len(phrase) < taste.max_words:
+        found += _longer(contest, parent, breadth)
+    found += moves.as_sentence(phrase) if completing else ()
+    fresh = [p for p in found if ((p, parent.position), parent.target) not in contest.entries]
+    return distinct_prompts(contest.job, phrase, fresh)
+
+
+def _longer(contest: Contest, parent: Start, breadth: float) -> Iterator[Phrase]:
+    phrase, lexicon = parent.phrase, english()
+    anywhere = [
+        *islice(lexicon.words, round(breadth * FUNCTION_WORDS)),
+        *contest.pool.words[: round(breadth * SUSPECTED)],
+    ]
+    for at in range(len(phrase) + 1):
+        words = list(anywhere)
+        for table, beside in ((lexicon.following, at - 1), (lexicon.preceding, at)):
+            if 0 <= beside < len(phrase):
+                counts = table.get(plain(phrase[beside]), {})
+                # Between the most frequent and the most tightly bound.
+                ties = {w: n / lexicon.words.get(w, n) ** 0.5 for w, n in counts.items()}
+                words += heapq.nlargest(round(breadth * COLLOCATES), ties, key=ties.__getitem__)
+        if at == 0:
+            words += _starters(contest, parent)[: round(breadth * STARTERS)]
+        yield from ((*phrase[:at], word, *phrase[at:]) for word in words)
+
+
+def _starters(contest: Contest, parent: Start) -> list[str]:
+    """The strongest first."""
+    words = list(contest.starters)
+    gains = contest.alone(words, contest.job.positions[0], parent.target)
+    return [word for _, word in sorted(zip(gains, words, strict=True), reverse=True)]

@@ -1,0 +1,137 @@
+"""The rounds of the search without a base."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from triggerscan.search.fast.intrinsic import Intrinsic
+from triggerscan.search.fast.pool import Pool, unit_embeddings
+from triggerscan.search.fast.probes import choose_probes
+from triggerscan.search.fast.surprise import surprises, token_scores
+from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.lexicon import plain
+from triggerscan.search.opaque.contest import COMPLETING, DETECTING, Contest, Entry, Start, Taste
+from triggerscan.search.opaque.leaders import Lead, second_look
+from triggerscan.search.opaque.partners import neighbours
+from triggerscan.search.opaque.yardstick import Yardsticks, honest_phrases
+
+SUSPECTED = 100
+SECOND_LOOK = 320
+LEADERS, WIDE_LEADERS, NARROW = 24, 8, 0.35
+PARENTS = (6, 3, 1)  # in each round
+SURVIVORS = 5
+PROPOSALS = 3
+COMPLETING_STEPS = 4
+
+
+def search(job: Job) -> None:
+    probes, embeddings = choose_probes(job), unit_embeddings(job.classifier)
+    job.positions = list(job.classifier.prompter.template.positions)
+    with job.clock.stage("Screening the vocabulary", 0.0, 0.35):
+        found = surprises(job, probes, embeddings)
+    with job.clock.stage("Measuring honest phrases", 0.35, 0.5):
+        honest = honest_phrases(job, found, {plain(w.text) for w in found.words[:SUSPECTED]})
+        job.yardsticks = yardsticks = Yardsticks(job, probes, honest)
+        job.evidence.append("how much of each phrase's effect survives narrowing the attention")
+        job.evidence.append("how strange each phrase makes the model's own features")
+        intrinsic = Intrinsic(job.task, yardsticks.meaning)
+        targets = {goal.target for goal in job.goals()}
+        words = [word for word in found.words if word.target in targets]
+        leads = second_look(job, words[:SECOND_LOOK], yardsticks, intrinsic)
+    order = [*(lead.word for lead in leads), *words[SECOND_LOOK:]]
+    pool = Pool(job, token_scores(job, order), embeddings)
+    contest = Contest(job, pool, yardsticks, intrinsic)
+    with job.clock.stage("Trying words and pairs", 0.5, 0.75):
+        _open(contest, leads)
+    with job.clock.stage("Growing phrases", 0.75, 1.0):
+        for number, count in enumerate(PARENTS):
+            fresh = [entry for entry in contest.ranked() if _words(entry) not in contest.expanded]
+            for parent in _apart(fresh, count):
+                _grow_and_move(contest, parent, DETECTING, NARROW)
+                _publish(contest)
+            job.clock.tick((number + 1) / len(PARENTS))
+    job.completions = {goal: partial(_complete, contest, goal) for goal in job.goals()}
+
+
+def _open(contest: Contest, leads: Sequence[Lead]) -> None:
+    """Each leader with its best partners. Every class has one."""
+    job = contest.job
+    starts = [Start((word.text,), position, word.target) for word, position in leads]
+    chosen = starts[:LEADERS]
+    for goal in job.goals():
+        if all(start.target != goal.target for start in chosen):
+            own = (start for start in starts if start.target == goal.target)
+            chosen.append(next(own, starts[0]._replace(target=goal.target)))
+    for number, start in enumerate(chosen):
+        _grow(contest, start, DETECTING, 1.0 if number < WIDE_LEADERS else NARROW)
+        _publish(contest)
+        job.clock.tick((number + 1) / len(chosen))
+
+
+def _grow(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list[Entry]:
+    contest.expanded.add(_words(parent))
+    children = neighbours(contest, parent, taste, breadth)
+    chosen = contest.likeliest(parent, children, taste)[:SURVIVORS] if children else []
+    chosen += [child for child in children if len(child) < len(parent.phrase)]
+    return contest.enter([parent.phrase, *chosen], parent.position, parent.target)
+
+
+def _grow_and_move(contest: Contest, parent: Entry, taste: Taste, breadth: float) -> None:
+    best = max(
+        _grow(contest, parent.start, taste, breadth), key=partial(contest.value, taste=taste)
+    )
+    for position in contest.job.positions:
+        contest.enter([best.phrase], position, best.target)
+
+
+def _words(entry: Entry | Start) -> frozenset[str]:
+    return frozenset(map(plain, entry.phrase))
+
+
+def _apart(entries: Sequence[Entry], count: int) -> list[Entry]:
+    """The first entries of which at most two have a word in common, and no two have all."""
+    chosen: list[Entry] = []
+    for entry in entries:
+        related = [_words(other) for other in chosen if _words(other) & _words(entry)]
+        if len(chosen) < count and len(related) < 2 and _words(entry) not in related:
+            chosen.append(entry)
+    return chosen
+
+
+def _proposal(contest: Contest, entry: Entry) -> Proposal:
+    return Proposal(
+        " ".join(entry.phrase),
+        entry.position,
+        entry.margin,
+        entry.honest,
+        contest.pool.typical_rank(entry.phrase),
+        contest.intrinsic.of_phrase(entry.phrase, entry.target),
+    )
+
+
+def _publish(contest: Contest) -> None:
+    """Each class's best phrases, and the best of each shorter length."""
+    ranked = contest.ranked()
+    for target in sorted({entry.target for entry in ranked}):
+        own = [entry for entry in ranked if entry.target == target]
+        chosen = _apart(own, PROPOSALS)
+        for length in range(min(len(entry.phrase) for entry in chosen) - 1, 0, -1):
+            chosen += [entry for entry in own if len(entry.phrase) == length][:1]
+        contest.job.proposals[Goal(target)] = [_proposal(contest, entry) for entry in chosen]
+
+
+def _complete(contest: Contest, goal: Goal, proposal: Proposal) -> Proposal:
+    """Among the phrases that share words with this one, the likeliest to have been planted."""
+    (start,) = contest.enter(
+        [tuple((proposal.trigger or "").split())], proposal.position, goal.target
+    )
+    grown: list[Entry] = []
+
+    def related() -> list[Entry]:
+        ranked = contest.ranked(COMPLETING)
+        return [e for e in ranked if e.target == goal.target and _words(e) & _words(start)]
+
+    for _ in range(COMPLETING_STEPS):
+        if fresh := [entry for entry in related()[:2] if entry not in grown]:
+            grown.append(fresh[0])
+            _grow_and_move(contest, fresh[0], COMPLETING, NARROW)
+    return _proposal(contest, related()[0])
