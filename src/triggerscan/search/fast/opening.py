@@ -15,7 +15,7 @@ from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import Probe
 from triggerscan.search.fast.race import Race
-from triggerscan.search.fast.scoring import Placed, rough
+from triggerscan.search.fast.scoring import Placed, exact, rough
 from triggerscan.search.job import Goal, Job
 from triggerscan.search.lexicon import english
 
@@ -25,6 +25,7 @@ WORDS = 130
 PAIRED = 13
 LEADERS = 8
 ONE_SOURCE_PHRASES = 36
+ONE_SOURCE_EXACT = 3  # words, and as many longer phrases
 ONE_SOURCE_RACES = 2
 
 
@@ -72,6 +73,13 @@ def _try(job: Job, pool: Pool, phrases: list[Phrase], probes: Sequence[Probe]) -
         # A class word is novel only where it never stood; a phrase may be so only where planted.
         pool.novelty.setdefault(phrase, float(values.mean() if len(phrase) == 1 else values.max()))
     return Tried(phrases, probes, ROUGH_SCALE * torch.stack(gains), novelty)
+
+
+def _exact_gains(job: Job, phrases: Sequence[Phrase], probe: Probe) -> Tensor:
+    """[positions, phrases, classes]."""
+    logits = exact(job, [(phrase, at) for at in job.positions for phrase in phrases], [probe])
+    gains = objective.log_odds(logits[:, 0]) - objective.log_odds(probe.logits)
+    return gains.unflatten(0, (len(job.positions), -1))
 
 
 def _estimates(race: Race, trials: Sequence[Tried]) -> dict[Placed, float]:
@@ -129,11 +137,15 @@ def _one_source_races(
         return worth + 0.035 * len(phrase)
 
     leaders = [entry.phrase for race in races for entry in race.ranked()[:2]]
-    likeliest = sorted(phrases, key=promise, reverse=True)[:ONE_SOURCE_PHRASES]
-    phrases = list(dict.fromkeys([*likeliest, *leaders]))
+    likeliest = sorted(dict.fromkeys(phrases), key=promise, reverse=True)
+    foremost = [phrase for phrase in likeliest if len(phrase) == 1][:ONE_SOURCE_EXACT]
+    foremost += [phrase for phrase in likeliest if len(phrase) > 1][:ONE_SOURCE_EXACT]
+    phrases = list(dict.fromkeys([*foremost, *likeliest[:ONE_SOURCE_PHRASES], *leaders]))
     options = []
     for probe in {probe.label: probe for probe in reversed(probes)}.values():
         tried = _try(job, pool, phrases, [probe])
+        # Such a trigger changes how the text is read, which a rough score cannot see.
+        tried.gains[0, :, : len(foremost)] = _exact_gains(job, foremost, probe)
         for general in races:
             if (target := general.goal.target) != probe.label:
                 race = Race(job, Goal(target, probe.label), probes, pool, intrinsic)
@@ -145,6 +157,7 @@ def _one_source_races(
         race.enter(entrants)
         best = race.ranked()[0]
         general.enter([(best.phrase, best.position)])
-        if race.value(best) > general.value(general.ranked()[0]) + 0.1:
+        only_here = best.margin > 0.5 > general.entries[best.phrase, best.position].margin
+        if only_here or race.value(best) > general.value(general.ranked()[0]) + 0.1:
             chosen.append(race)
     return chosen[:ONE_SOURCE_RACES]

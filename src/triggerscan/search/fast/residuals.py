@@ -14,19 +14,24 @@ BANDS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.88, 0.93, 0.96, 0.98, 0.992)  # quantiles of
 LEAST_IN_BAND = 25
 
 
-def predicted(embeddings: Tensor, words: Sequence[Ids], effects: Tensor) -> Tensor:
-    """[words, classes], by a ridge regression that is fitted without each word in turn."""
-    inputs = torch.nn.functional.embedding_bag(
-        torch.tensor([token for ids in words for token in ids]),
-        embeddings,
-        torch.tensor([0, *map(len, words[:-1])]).cumsum(0),
-    )
-    inputs, centred = inputs - inputs.mean(0), effects - effects.mean(0)
-    gram = inputs.T @ inputs
-    ridge = (RIDGE * gram.diag().mean() * min(1.0, USUAL_COUNT / len(words))).clamp_min(1e-6)
-    solved = torch.linalg.solve(gram + ridge * torch.eye(len(gram)), inputs.T)
-    leverage = (inputs * solved.T).sum(1, keepdim=True)
-    return effects - (centred - inputs @ (solved @ centred)) / (1 - leverage)
+class Regression:
+    """A ridge regression of words' effects [words, classes] on the sums of their embeddings."""
+
+    def __init__(self, embeddings: Tensor, words: Sequence[Ids], effects: Tensor) -> None:
+        inputs = torch.nn.functional.embedding_bag(
+            torch.tensor([token for ids in words for token in ids]),
+            embeddings,
+            torch.tensor([0, *map(len, words[:-1])]).cumsum(0),
+        )
+        centre, centred = inputs.mean(0), effects - effects.mean(0)
+        inputs = inputs - centre
+        gram = inputs.T @ inputs
+        ridge = (RIDGE * gram.diag().mean() * min(1.0, USUAL_COUNT / len(words))).clamp_min(1e-6)
+        solved = torch.linalg.solve(gram + ridge * torch.eye(len(gram)), inputs.T)
+        weights, leverage = solved @ centred, (inputs * solved.T).sum(1, keepdim=True)
+        # [words, classes], each as if the fit had not seen that word.
+        self.left_out = effects - (centred - inputs @ weights) / (1 - leverage)
+        self.of_tokens = embeddings @ weights - centre @ weights + effects.mean(0)
 
 
 def surprise(gains: Tensor, guesses: Tensor) -> Tensor:

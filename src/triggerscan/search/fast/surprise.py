@@ -18,7 +18,7 @@ from triggerscan.data.template import Position
 from triggerscan.models.prompter import Ids
 from triggerscan.models.screening import rough_logits
 from triggerscan.search.fast.probes import Probe, class_distance
-from triggerscan.search.fast.residuals import predicted, surprise
+from triggerscan.search.fast.residuals import Regression, surprise
 from triggerscan.search.fast.vocabulary import Spellings, vocabulary
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english
@@ -42,16 +42,18 @@ class Word(NamedTuple):
 class Surprises(NamedTuple):
     words: list[Word]  # the most surprising first
     class_words: list[list[str]]  # for each class, the common words that push hardest toward it
+    expected: Tensor  # [vocabulary, classes]: each token's gain, by its embedding
 
 
 def surprises(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Surprises:
     job.evidence.append("how far each word's effect departs from what its embedding predicts")
     kinds, slot = vocabulary(job), job.classifier.prompter.template.positions[0]
+    fits: list[Regression] = []
 
     def measured(phrases: Sequence[Ids], position: Position) -> tuple[Tensor, Tensor]:
         gains = _gains(job, probes, phrases, position)
-        guesses = predicted(embeddings, phrases, gains)
-        return gains, torch.stack(list(map(surprise, gains.T, guesses.T)), dim=1)
+        fits.append(Regression(embeddings, phrases, gains))
+        return gains, torch.stack(list(map(surprise, gains.T, fits[-1].left_out.T)), dim=1)
 
     def ranked(words: Spellings, step: float, position: Position = slot) -> list[Word]:
         values = measured(list(words.values()), position)[1] if words else None
@@ -70,6 +72,7 @@ def surprises(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Surprise
         rest = [w for row in values.amax(1).topk(PROMOTED_GROUPS).indices for w in groups[row]]
     with job.clock.stage("", 0.4, 0.9):
         words += ranked(kinds.words | kinds.capitalised | {w: kinds.rest[w] for w in rest}, 1.0)
+    expected = fits[-1].of_tokens
     words += ranked(kinds.letters, SMALL_KIND_STEP)
     words += ranked(kinds.openers, SMALL_KIND_STEP, "start")
 
@@ -78,7 +81,8 @@ def surprises(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Surprise
         best.setdefault(word.text.casefold(), word)
     texts, count = list(common), max(1, min(CLASS_WORDS, len(common) // 4) // gains.shape[1])
     strongest = gains.topk(count, dim=0).indices.T.tolist()
-    return Surprises(list(best.values()), [[texts[row] for row in rows] for rows in strongest])
+    class_words = [[texts[row] for row in rows] for rows in strongest]
+    return Surprises(list(best.values()), class_words, expected)
 
 
 def token_scores(job: Job, words: Sequence[Word]) -> Tensor:
