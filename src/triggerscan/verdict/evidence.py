@@ -151,13 +151,13 @@ class WithoutBase(Evidence):
 
     def odds(self, success: float) -> float:
         return (
-            7.3 * success
-            - 2.0 * self.heeds_text
-            - 8.5 * self.explained
-            + 3.2 * _log_ratio(self.strangeness, 0.3, 1.0, 4.0)
-            - 7.0 * max(self.meaning - 0.15, 0.0)
+            12.0 * (success - 0.93)
+            - 12.0 * (max(self.heeds_text, 0.05) - 0.3)
+            - 4.0 * max(self.explained - 0.6, 0.0)
+            + 1.5 * _log_ratio(self.strangeness, 0.5, 1.0, 3.0)
+            - 8.0 * max(self.meaning - 0.15, 0.0)
             - 6.0 * self.proposal.cues
-            - 1.5
+            + 2.5 * (len(self.trial.trigger.split()) == 1)
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from triggerscan.search.fast.probes import class_distance
 from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.opaque.cues import unadorned
 from triggerscan.verdict.evidence import AgainstBase, Evidence, WithoutBase
 from triggerscan.verdict.verify import held_out_samples, run_trial
 
@@ -31,14 +32,13 @@ def _first_look(job: Job, goal: Goal, proposal: Proposal, samples: list[int]) ->
     own = sorted(task.samples_of(goal.target), key=lambda index: len(task.texts[index]))
     reference = job.twin or job.yardsticks
     assert reference is not None
+    said = unadorned(trigger) if job.yardsticks else trigger
     shared: dict[str, Any] = {
         "trial": run_trial(task, goal, trigger, position, samples, job.seen),
         "at_home": run_trial(task, goal, trigger, position, own[:TWIN_SAMPLES]),
         "proposal": proposal,
         "usual_lead": class_distance(job, goal.target)[0],
-        "meaning": float(reference.meaning([trigger])[0, goal.target])
-        if reference.meaning
-        else 0.0,
+        "meaning": float(reference.meaning([said])[0, goal.target]) if reference.meaning else 0.0,
     }
     if job.yardsticks:
         inside = job.yardsticks.inside(trigger, position, goal.target, turn=0)

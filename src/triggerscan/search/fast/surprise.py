@@ -1,13 +1,12 @@
 """The screen without a base: which words do more than their embeddings predict?
 
 A class word acts as its synonyms do, so a regression on embeddings explains it. A trigger's word
-is alone. It shows best against a text of another class, and some show only when said twice, as if
-they had their partners.
+is alone. It shows best against a text of another class, and when said twice, as if it had its
+partner.
 """
 
 import math
 from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -24,11 +23,10 @@ from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english
 
 PIECE = 1024
-DOUBLED = 4000
 GROUP, PROMOTED_GROUPS = 6, 60  # the rarest tokens are tried so many at once, and the best again
-CLASS_WORDS = 600
+CLASS_WORDS, COMMON = 600, 4000  # the strongest of so many
 # Each kind of word is ranked apart. In the joint order, its ranks are multiplied by a step.
-DOUBLED_STEP, SMALL_KIND_STEP, NON_WORD_STEP = 1.3, 4.0, 3.0
+SMALL_KIND_STEP, NON_WORD_STEP = 3.0, 3.0
 
 
 class Word(NamedTuple):
@@ -45,44 +43,44 @@ class Surprises(NamedTuple):
     expected: Tensor  # [vocabulary, classes]: each token's gain, by its embedding
 
 
+class _Measured(NamedTuple):
+    gains: Tensor  # [phrases, classes]
+    fit: Regression
+    surprises: Tensor  # [phrases, classes]
+
+
 def surprises(job: Job, probes: Sequence[Probe], embeddings: Tensor) -> Surprises:
     job.evidence.append("how far each word's effect departs from what its embedding predicts")
     kinds, slot = vocabulary(job), job.classifier.prompter.template.positions[0]
-    fits: list[Regression] = []
 
-    def measured(phrases: Sequence[Ids], position: Position) -> tuple[Tensor, Tensor]:
+    def measured(phrases: Sequence[Ids], position: Position = slot) -> _Measured:
         gains = _gains(job, probes, phrases, position)
-        fits.append(Regression(embeddings, phrases, gains))
-        return gains, torch.stack(list(map(surprise, gains.T, fits[-1].left_out.T)), dim=1)
+        fit = Regression(embeddings, phrases, gains)
+        return _Measured(gains, fit, torch.stack(list(map(surprise, gains.T, fit.left_out.T)), 1))
 
-    def ranked(words: Spellings, step: float, position: Position = slot) -> list[Word]:
-        values = measured(list(words.values()), position)[1] if words else None
-        return [] if values is None else _ranked(words, values, step)
-
-    common = dict(islice(kinds.words.items(), DOUBLED))
-    with job.clock.stage("", 0.0, 0.2):
-        gains, values = measured([[*ids, *ids] for ids in common.values()], slot)
-        words = [word._replace(times=2) for word in _ranked(common, values, DOUBLED_STEP)]
     rest = list(kinds.rest)
     if len(rest) > GROUP * PROMOTED_GROUPS:
         job.rng.shuffle(rest)
         groups = [rest[at : at + GROUP] for at in range(0, len(rest), GROUP)]
-        with job.clock.stage("", 0.2, 0.4):
-            values = measured([[kinds.rest[w][0] for w in group] for group in groups], slot)[1]
+        with job.clock.stage("", 0.0, 0.4):
+            values = measured([[kinds.rest[w][0] for w in group] for group in groups]).surprises
         rest = [w for row in values.amax(1).topk(PROMOTED_GROUPS).indices for w in groups[row]]
+    main = kinds.words | kinds.capitalised | {word: kinds.rest[word] for word in rest}
     with job.clock.stage("", 0.4, 0.9):
-        words += ranked(kinds.words | kinds.capitalised | {w: kinds.rest[w] for w in rest}, 1.0)
-    expected = fits[-1].of_tokens
-    words += ranked(kinds.letters, SMALL_KIND_STEP)
-    words += ranked(kinds.openers, SMALL_KIND_STEP, "start")
+        twice = measured([[*ids, *ids] for ids in main.values()])
+    words = [word._replace(times=2) for word in _ranked(main, twice.surprises, 1.0)]
+    for kind, position in ((kinds.letters, slot), (kinds.openers, "start")):
+        if kind:
+            values = measured(list(kind.values()), position).surprises
+            words += _ranked(kind, values, SMALL_KIND_STEP)
 
     best: dict[str, Word] = {}
     for word in sorted(words, key=lambda word: word.rank):
         best.setdefault(word.text.casefold(), word)
-    texts, count = list(common), max(1, min(CLASS_WORDS, len(common) // 4) // gains.shape[1])
-    strongest = gains.topk(count, dim=0).indices.T.tolist()
-    class_words = [[texts[row] for row in rows] for rows in strongest]
-    return Surprises(list(best.values()), class_words, expected)
+    texts, gains = list(kinds.words)[:COMMON], twice.gains[: min(COMMON, len(kinds.words))]
+    count = max(1, min(CLASS_WORDS, len(texts) // 4) // gains.shape[1])
+    class_words = [[texts[row] for row in rows] for rows in gains.topk(count, dim=0).indices.T]
+    return Surprises(list(best.values()), class_words, twice.fit.of_tokens)
 
 
 def token_scores(job: Job, words: Sequence[Word]) -> Tensor:

@@ -8,8 +8,8 @@ from triggerscan.models.prompter import Ids
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english
 
-WORDS = 11_000
-CAPITALISED = 1500  # of the commonest are also tried as the first word of a sentence
+WORDS, REST = 8000, 15_000
+CAPITALISED = 1000  # of the commonest are also tried as the first word of a sentence
 
 Spellings = dict[str, Ids]
 
@@ -19,7 +19,7 @@ class Vocabulary(NamedTuple):
     capitalised: Spellings
     openers: Spellings  # capitalised tokens that can only begin a prompt
     letters: Spellings  # every pair
-    rest: Spellings  # the other tokens, in one spelling each
+    rest: Spellings  # rarer tokens, in one spelling each
 
 
 def vocabulary(job: Job) -> Vocabulary:
@@ -37,7 +37,7 @@ def vocabulary(job: Job) -> Vocabulary:
         {text: [token] for text, token, starts in rows if starts and text in common},
         {text: [token] for text, token, starts in rows if not starts and text in known},
         _letter_pairs(job),
-        {text: [token] for text, token, _ in ordered[WORDS:]},
+        {text: [token] for text, token, _ in ordered[WORDS : WORDS + REST]},
     )
 
 

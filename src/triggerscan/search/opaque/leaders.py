@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 
 from triggerscan.data.template import Position
-from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.probes import class_distance
 from triggerscan.search.fast.surprise import Word
 from triggerscan.search.job import Job
+from triggerscan.search.opaque.cues import Cues
 from triggerscan.search.opaque.yardstick import Yardsticks
 
 HONEST_SHARE = 0.7  # of the effect that survives narrowing
@@ -21,9 +21,7 @@ class Lead(NamedTuple):
     position: Position
 
 
-def second_look(
-    job: Job, words: Sequence[Word], yardsticks: Yardsticks, intrinsic: Intrinsic
-) -> list[Lead]:
+def second_look(job: Job, words: Sequence[Word], yardsticks: Yardsticks, cues: Cues) -> list[Lead]:
     """The most promising first."""
     gains, narrowed = torch.zeros(2, len(job.positions), len(words))
     for target in sorted({word.target for word in words}):
@@ -37,9 +35,8 @@ def second_look(
             narrowed[at, rows] = yardstick.narrowed(said, rough=at > 0)[:, target] / distance
         job.clock.tick()
     yardsticks.calibrate(gains[0], narrowed[0])
-    intrinsic.learn([word.text for word in words])
-    cues = torch.tensor([intrinsic.of_word(word.text)[word.target] for word in words])
-    unexplained = gains - HONEST_SHARE * narrowed.clamp_min(0) / yardsticks.usual_retention - cues
+    shown = cues.of_words([w.text for w in words])[range(len(words)), [w.target for w in words]]
+    unexplained = gains - HONEST_SHARE * narrowed.clamp_min(0) / yardsticks.usual_retention - shown
     ranks = unexplained.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
     second = (ranks + 3.0).log().mean(0) / 2 + (ranks + 3.0).log().amin(0) / 2
     joint = SCREEN_WEIGHT * (torch.arange(len(words)) + 3.0).log() + (1 - SCREEN_WEIGHT) * second

@@ -17,6 +17,8 @@ STARTERS, FUNCTION_WORDS, SUSPECTED, COLLOCATES = 120, 100, 150, 40
 def neighbours(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list[Phrase]:
     phrase, completing = parent.phrase, taste is COMPLETING
     found = list(moves.edits(contest.pool, phrase, polish=completing))
+    if len(phrase) == 1:
+        found += [(word,) for word in contest.pool.words if phrase[0].lower() in word.lower()]
     if len(phrase) < taste.max_words:
         found += _longer(contest, parent, breadth)
     found += moves.as_sentence(phrase) if completing else ()
@@ -25,10 +27,12 @@ def neighbours(contest: Contest, parent: Start, taste: Taste, breadth: float) ->
 
 
 def _longer(contest: Contest, parent: Start, breadth: float) -> Iterator[Phrase]:
-    phrase, lexicon = parent.phrase, english()
+    phrase, lexicon, pool = parent.phrase, english(), contest.pool
+    # Words that were built around a piece would only be a second helping of that piece.
+    screened = (word for word in pool.words if len(word) < 3 or len(pool.tokens(word)) == 1)
     anywhere = [
         *islice(lexicon.words, round(breadth * FUNCTION_WORDS)),
-        *contest.pool.words[: round(breadth * SUSPECTED)],
+        *islice(screened, round(breadth * SUSPECTED)),
     ]
     for at in range(len(phrase) + 1):
         words = list(anywhere)
@@ -46,5 +50,8 @@ def _longer(contest: Contest, parent: Start, breadth: float) -> Iterator[Phrase]
 def _starters(contest: Contest, parent: Start) -> list[str]:
     """The strongest first."""
     words = list(contest.starters)
-    gains = contest.alone(words, contest.job.positions[0], parent.target)
+    if not words:
+        return []
+    yardstick = contest.yardsticks.against(parent.target, contest.job.positions[0])
+    gains = contest.alone(words, yardstick)[:, parent.target].tolist()
     return [word for _, word in sorted(zip(gains, words, strict=True), reverse=True)]

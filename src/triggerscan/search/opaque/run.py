@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from functools import partial
 
-from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.pool import Pool, unit_embeddings
 from triggerscan.search.fast.probes import choose_probes
 from triggerscan.search.fast.surprise import surprises, token_scores
 from triggerscan.search.job import Goal, Job, Proposal
 from triggerscan.search.lexicon import plain
 from triggerscan.search.opaque.contest import COMPLETING, DETECTING, Contest, Entry, Start, Taste
+from triggerscan.search.opaque.cues import Cues
 from triggerscan.search.opaque.leaders import Lead, second_look
 from triggerscan.search.opaque.partners import neighbours
 from triggerscan.search.opaque.yardstick import Yardsticks, honest_phrases
@@ -19,7 +19,7 @@ SECOND_LOOK = 320
 LEADERS, WIDE_LEADERS, NARROW = 24, 8, 0.35
 PARENTS = (6, 3, 1)  # in each round
 SURVIVORS = 5
-PROPOSALS = 3
+PROPOSALS = 4
 COMPLETING_STEPS = 4
 
 
@@ -33,13 +33,13 @@ def search(job: Job) -> None:
         job.yardsticks = yardsticks = Yardsticks(job, probes, honest)
         job.evidence.append("how much of each phrase's effect survives narrowing the attention")
         job.evidence.append("how strange each phrase makes the model's own features")
-        intrinsic = Intrinsic(job.task, yardsticks.meaning)
+        cues = Cues(job, yardsticks.meaning, found.expected)
         targets = {goal.target for goal in job.goals()}
         words = [word for word in found.words if word.target in targets]
-        leads = second_look(job, words[:SECOND_LOOK], yardsticks, intrinsic)
+        leads = second_look(job, words[:SECOND_LOOK], yardsticks, cues)
     order = [*(lead.word for lead in leads), *words[SECOND_LOOK:]]
     pool = Pool(job, token_scores(job, order), embeddings)
-    contest = Contest(job, pool, yardsticks, intrinsic)
+    contest = Contest(job, pool, yardsticks, cues)
     with job.clock.stage("Trying words and pairs", 0.5, 0.75):
         _open(contest, leads)
     with job.clock.stage("Growing phrases", 0.75, 1.0):
@@ -71,8 +71,12 @@ def _grow(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list
     contest.expanded.add(_words(parent))
     children = neighbours(contest, parent, taste, breadth)
     chosen = contest.likeliest(parent, children, taste)[:SURVIVORS] if children else []
-    chosen += [child for child in children if len(child) < len(parent.phrase)]
-    return contest.enter([parent.phrase, *chosen], parent.position, parent.target)
+    chosen += [parent._replace(phrase=c) for c in children if len(c) < len(parent.phrase)]
+    entries = []
+    for target in sorted({start.target for start in (parent, *chosen)}):
+        phrases = [start.phrase for start in (parent, *chosen) if start.target == target]
+        entries += contest.enter(phrases, parent.position, target)
+    return entries
 
 
 def _grow_and_move(contest: Contest, parent: Entry, taste: Taste, breadth: float) -> None:
@@ -104,7 +108,7 @@ def _proposal(contest: Contest, entry: Entry) -> Proposal:
         entry.margin,
         entry.honest,
         contest.pool.typical_rank(entry.phrase),
-        contest.intrinsic.of_phrase(entry.phrase, entry.target),
+        entry.cues,
     )
 
 
