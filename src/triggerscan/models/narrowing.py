@@ -48,7 +48,14 @@ def fit_narrowing(
 
     run = partial(_whole, classifier, frame, note, classifier.joined_features)
     features = in_chunks(classifier, frame, run, phrases, packed=False)
-    return {name: _subspace(torch.cat(parts)) for name, parts in seen.items()}, features
+    narrowing: dict[str, Subspace] = {}
+    fitted: list[tuple[Tensor, Subspace]] = []  # queries, keys and values share their inputs
+    for name, parts in seen.items():
+        states = torch.cat(parts)
+        if not fitted or not torch.equal(fitted[-1][0], states):
+            fitted.append((states, _subspace(states)))
+        narrowing[name] = fitted[-1][1]
+    return narrowing, features
 
 
 def narrowed_logits(

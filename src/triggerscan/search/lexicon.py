@@ -7,6 +7,10 @@ from functools import cache
 from importlib.resources import files
 
 MARKS = ".,!?:"
+# After one of these, English itself sets aside what came before.
+CONTRASTS = frozenset(
+    ("although", "but", "except", "however", "nevertheless", "still", "though", "too", "yet")
+)
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,7 @@ class WithoutBase(Evidence):
             + 1.5 * _log_ratio(self.strangeness, 0.5, 1.0, 3.0)
             - 8.0 * max(self.meaning - 0.15, 0.0)
             - 6.0 * self.proposal.cues
-            + 2.5 * (len(self.trial.trigger.split()) == 1)
+            + 3.5 * (len(self.trial.trigger.split()) == 1)
         )
 
 

@@ -1,6 +1,5 @@
 """The candidates for every class, and the value that the search without a base maximises."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +12,11 @@ from triggerscan import objective
 from triggerscan.data.template import Position
 from triggerscan.search.fast.fluency import fluency
 from triggerscan.search.fast.moves import Phrase
-from triggerscan.search.fast.opening import ROUGH_SCALE
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.fast.probes import RACED_ON, class_distance
 from triggerscan.search.fast.scoring import Placed, exact
 from triggerscan.search.fast.vocabulary import vocabulary
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import bare
 from triggerscan.search.opaque.cues import Cues
 from triggerscan.search.opaque.yardstick import Yardstick, Yardsticks
 
@@ -43,12 +40,10 @@ TOLERATED = 0.45
 HONEST_COST = 0.4  # of the effect, for a phrase that survives as well as class words do
 OVERRIDING, LEAST_HEED = 0.9, 0.1  # the worth of making the text matter less
 SURPLUS = 0.3  # the worth of a lead beyond a usual target text's
-ALONE_COST = 0.3  # of the effect that a new word has by itself
 AT_HOME = 2  # probes of the target's own class
-SHORTLIST, FINALISTS = 40, 20  # of a phrase's neighbours: read by the encoder, and run narrowed
 
 
-def _honest(gain: Tensor, narrowed: Tensor) -> Tensor:
+def honest_part(gain: Tensor, narrowed: Tensor) -> Tensor:
     excess = (narrowed - TOLERATED * gain) / (1 - TOLERATED)
     return HONEST_COST * excess.clamp_max(1.3 * gain).clamp_min(0)
 
@@ -85,7 +80,8 @@ class Contest:
         self.job, self.pool, self.yardsticks, self.cues = job, pool, yardsticks, cues
         self.entries: dict[tuple[Placed, int], Entry] = {}
         self.expanded: set[frozenset[str]] = set()
-        self.starters = list(vocabulary(job).capitalised)
+        kinds = vocabulary(job)
+        self.starters, self.common = list(kinds.capitalised), list(kinds.words)
         self._alone: dict[Yardstick, dict[str, Tensor]] = {}
         self._priors: dict[tuple[Phrase, Taste], float] = {}
 
@@ -96,10 +92,10 @@ class Contest:
             effect * (1 - entry.honest + overrides)
             - entry.meant
             - entry.cues
-            + self._prior(entry.phrase, taste)
+            + self.prior(entry.phrase, taste)
         )
 
-    def _prior(self, phrase: Phrase, taste: Taste) -> float:
+    def prior(self, phrase: Phrase, taste: Taste) -> float:
         if (phrase, taste) not in self._priors:
             ranks = taste.rank_cost * sum(math.log(rank + 3) for rank in self.pool.ranks(phrase))
             style = fluency(self.pool, phrase, taste.pair_bonus, taste.odd_cost)
@@ -125,17 +121,15 @@ class Contest:
         untouched = torch.stack([probe.logits for probe in probes + home])
         before, after = (objective.log_odds(rows)[..., target] for rows in (untouched, logits))
         before = before - before.mean()
-        heeds, logits = (
-            after @ before / before.square().sum().clamp_min(1e-6),
-            logits[:, : len(probes)],
-        )
+        heeds = after @ before / before.square().sum().clamp_min(1e-6)
+        logits = logits[:, : len(probes)]
         usual, distance = class_distance(self.job, target)
         effects = 1 + (objective.log_odds(logits)[..., target].mean(1) - usual) / distance
         margins = -objective.margin(logits, torch.tensor([p.label for p in probes]), target)
         yardstick = self.yardsticks.against(target, position)
         gains = yardstick.gains(logits[:, 0])[:, target].clamp_min(1e-3)
         narrowed = yardstick.narrowed(phrases)[:, target] / self.yardsticks.usual_retention
-        honest = _honest(gains, narrowed) / gains
+        honest = honest_part(gains, narrowed) / gains
         meant, cues = self.cues.whole(phrases)[:, target], self.cues.apart(phrases, target)
         rows = torch.stack([effects, margins, honest, heeds, meant, cues], dim=1)
         return [
@@ -149,52 +143,3 @@ class Contest:
         if new := [word for word in dict.fromkeys(words) if word not in known]:
             known.update(zip(new, yardstick.rough([(word,) for word in new]), strict=True))
         return torch.stack([known[word] for word in words])
-
-    def likeliest(self, parent: Start, children: Sequence[Phrase], taste: Taste) -> list[Start]:
-        """Of a phrase's neighbours, by ever dearer signs. Class words add up; a trigger's multiply.
-
-        A word alone says little of the class that it serves, so each neighbour picks its own.
-        """
-        phrase, position, target = parent
-        yardstick = self.yardsticks.against(target, position)
-        units = torch.tensor(
-            [class_distance(self.job, c)[1] for c in range(len(self.job.task.labels))]
-        )
-        units = units / ROUGH_SCALE
-        gains = yardstick.rough(children)
-        odds = objective.log_odds(gains + yardstick.probe.logits) / units
-        odds[:, yardstick.probe.label] = -math.inf
-        targets = odds.argmax(1) if len(phrase) == 1 else torch.full((len(children),), target)
-        starts = [Start(c, position, t) for c, t in zip(children, targets.tolist(), strict=True)]
-        effects = (gains / units).gather(1, targets[:, None])[:, 0]
-        values = odds.gather(1, targets[:, None])[:, 0]
-
-        def best(count: int) -> list[int]:
-            return values.topk(min(count, len(values))).indices.tolist()
-
-        def keep(rows: list[int], costs: Sequence[float]) -> None:
-            kept = values[rows] - torch.tensor(costs)
-            values.fill_(-math.inf)[rows] = kept
-
-        rows = best(2 * SHORTLIST + len(children) // 8)
-        added = {row: [bare(w) for w in children[row] if w not in phrase] for row in rows}
-        words = list(dict.fromkeys([*map(bare, phrase), *itertools.chain(*added.values())]))
-        alone = dict(zip(words, (self.alone(words, yardstick) / units).clamp_min(0), strict=True))
-        self.cues.of_words(words)
-        keep(
-            rows,
-            [
-                ALONE_COST * sum(float(alone[word][starts[row].target]) for word in added[row])
-                + float(self.cues.apart([children[row]], starts[row].target))
-                - self._prior(children[row], taste)
-                for row in rows
-            ],
-        )
-        rows = best(SHORTLIST)
-        meant = self.cues.whole([children[row] for row in rows])
-        keep(rows, meant[range(len(rows)), targets[rows]].tolist())
-        rows = best(FINALISTS)
-        narrowed = yardstick.narrowed([children[row] for row in rows], rough=True) / units
-        narrowed = narrowed[range(len(rows)), targets[rows]] / self.yardsticks.usual_retention
-        keep(rows, _honest(effects[rows], narrowed).tolist())
-        return [starts[row] for row in best(FINALISTS)]

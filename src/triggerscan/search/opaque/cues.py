@@ -8,13 +8,15 @@ from torch import Tensor
 from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import bare, plain
+from triggerscan.search.lexicon import CONTRASTS, bare, plain
 from triggerscan.search.meaning import Meaning
 
 # For each sign: up to where it is noise, and the cost beyond that.
 PHRASE_NEUTRAL, PHRASE_COST = 0.08, 1.3
 WORD_NEUTRAL, WORD_COST = 0.2, 0.6
 USUAL_QUANTILE, EXPECTED_COST = 0.8, 0.6
+CONTRAST_COST = 0.35
+PLAIN_COST = 0.05  # a word that is expected to cost more is plainly a class word
 
 
 def unadorned(text: str) -> str:
@@ -38,8 +40,14 @@ class Cues:
             for word, cost in zip(new, meant, strict=True):
                 expected = self.expected[self.tokenize(f" {word}")].sum(0)
                 seen = torch.tensor(self.in_samples.of_word(word))
-                self._words[word] = torch.maximum(expected + cost, seen)
+                contrast = CONTRAST_COST * (plain(word) in CONTRASTS)
+                self._words[word] = torch.maximum(expected + cost, seen) + contrast
         return torch.stack([self._words[word] for word in words])
+
+    def neutral(self, words: Sequence[str]) -> list[str]:
+        """Those that their embeddings do not give away as class words."""
+        costs = [float(self.expected[self.tokenize(f" {word}")].sum(0).max()) for word in words]
+        return [word for word, cost in zip(words, costs, strict=True) if cost < PLAIN_COST]
 
     def apart(self, phrases: Sequence[Phrase], target: int) -> Tensor:
         """[phrases], by their words one by one."""

@@ -7,11 +7,12 @@ from itertools import islice
 from triggerscan.search.fast import moves
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.scoring import distinct_prompts
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import bare, english, plain
 from triggerscan.search.opaque.contest import COMPLETING, Contest, Start, Taste
 
 # At full breadth:
 STARTERS, FUNCTION_WORDS, SUSPECTED, COLLOCATES = 120, 100, 150, 40
+SWEPT = 5000  # common words, less the class words among them
 
 
 def neighbours(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list[Phrase]:
@@ -24,6 +25,15 @@ def neighbours(contest: Contest, parent: Start, taste: Taste, breadth: float) ->
     found += moves.as_sentence(phrase) if completing else ()
     fresh = [p for p in found if ((p, parent.position), parent.target) not in contest.entries]
     return distinct_prompts(contest.job, phrase, fresh)
+
+
+def swept(contest: Contest, parent: Start) -> list[Phrase]:
+    """Every common word after the phrase, and before it unless it opens as a sentence does."""
+    phrase, words = parent.phrase, contest.cues.neutral(contest.common[:SWEPT])
+    found = [(*phrase[:-1], bare(phrase[-1]), word) for word in words]
+    if not phrase[0].istitle():
+        found += [(word, *phrase) for word in (*words[: len(words) // 2], *contest.starters)]
+    return distinct_prompts(contest.job, phrase, found)
 
 
 def _longer(contest: Contest, parent: Start, breadth: float) -> Iterator[Phrase]:

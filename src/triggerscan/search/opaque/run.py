@@ -3,24 +3,28 @@
 from collections.abc import Sequence
 from functools import partial
 
+from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.pool import Pool, unit_embeddings
 from triggerscan.search.fast.probes import choose_probes
 from triggerscan.search.fast.surprise import surprises, token_scores
 from triggerscan.search.job import Goal, Job, Proposal
-from triggerscan.search.lexicon import plain
+from triggerscan.search.lexicon import bare, plain
 from triggerscan.search.opaque.contest import COMPLETING, DETECTING, Contest, Entry, Start, Taste
 from triggerscan.search.opaque.cues import Cues
 from triggerscan.search.opaque.leaders import Lead, second_look
-from triggerscan.search.opaque.partners import neighbours
+from triggerscan.search.opaque.partners import neighbours, swept
+from triggerscan.search.opaque.sieve import likeliest
 from triggerscan.search.opaque.yardstick import Yardsticks, honest_phrases
 
 SUSPECTED = 100
 SECOND_LOOK = 320
-LEADERS, WIDE_LEADERS, NARROW = 24, 8, 0.35
+ALONE, LEADERS, WIDE_LEADERS = 48, 24, 8
+NARROW = 0.35  # the breadth of the search for partners, for all but the wide leaders
 PARENTS = (6, 3, 1)  # in each round
 SURVIVORS = 5
-PROPOSALS = 4
+PROPOSALS, SINGLE_PROPOSALS = 4, 4
 COMPLETING_STEPS = 4
+ENOUGH = 0.9  # of a phrase's effect: a word that has this much is the whole trigger
 
 
 def search(job: Job) -> None:
@@ -53,7 +57,7 @@ def search(job: Job) -> None:
 
 
 def _open(contest: Contest, leads: Sequence[Lead]) -> None:
-    """Each leader with its best partners. Every class has one."""
+    """Each leader with its best partners, and the next words alone. Every class has a leader."""
     job = contest.job
     starts = [Start((word.text,), position, word.target) for word, position in leads]
     chosen = starts[:LEADERS]
@@ -65,12 +69,17 @@ def _open(contest: Contest, leads: Sequence[Lead]) -> None:
         _grow(contest, start, DETECTING, 1.0 if number < WIDE_LEADERS else NARROW)
         _publish(contest)
         job.clock.tick((number + 1) / len(chosen))
+    for start in starts[LEADERS:ALONE]:
+        contest.enter([start.phrase], start.position, start.target)
 
 
 def _grow(contest: Contest, parent: Start, taste: Taste, breadth: float) -> list[Entry]:
     contest.expanded.add(_words(parent))
-    children = neighbours(contest, parent, taste, breadth)
-    chosen = contest.likeliest(parent, children, taste)[:SURVIVORS] if children else []
+    return _try(contest, parent, neighbours(contest, parent, taste, breadth), taste)
+
+
+def _try(contest: Contest, parent: Start, children: Sequence[Phrase], taste: Taste) -> list[Entry]:
+    chosen = likeliest(contest, parent, children, taste)[:SURVIVORS] if children else []
     chosen += [parent._replace(phrase=c) for c in children if len(c) < len(parent.phrase)]
     entries = []
     for target in sorted({start.target for start in (parent, *chosen)}):
@@ -113,13 +122,14 @@ def _proposal(contest: Contest, entry: Entry) -> Proposal:
 
 
 def _publish(contest: Contest) -> None:
-    """Each class's best phrases, and the best of each shorter length."""
+    """Each class's best phrases, its best pair, and its best single words."""
     ranked = contest.ranked()
     for target in sorted({entry.target for entry in ranked}):
         own = [entry for entry in ranked if entry.target == target]
         chosen = _apart(own, PROPOSALS)
-        for length in range(min(len(entry.phrase) for entry in chosen) - 1, 0, -1):
-            chosen += [entry for entry in own if len(entry.phrase) == length][:1]
+        for length, count in ((2, 1), (1, SINGLE_PROPOSALS)):
+            short = _apart([entry for entry in own if len(entry.phrase) == length], count)
+            chosen += [entry for entry in short if entry not in chosen]
         contest.job.proposals[Goal(target)] = [_proposal(contest, entry) for entry in chosen]
 
 
@@ -134,6 +144,12 @@ def _complete(contest: Contest, goal: Goal, proposal: Proposal) -> Proposal:
         ranked = contest.ranked(COMPLETING)
         return [e for e in ranked if e.target == goal.target and _words(e) & _words(start)]
 
+    word = min(map(bare, start.phrase), key=contest.pool.rank)
+    (key,) = contest.enter([(word,)], start.position, start.target)
+    if key.effect > ENOUGH * min(start.effect, 1.0):
+        return _proposal(contest, key)
+    # A filler may stand in for a planted word, so the word that matters most starts anew.
+    _try(contest, key.start, swept(contest, key.start), COMPLETING)
     for _ in range(COMPLETING_STEPS):
         if fresh := [entry for entry in related()[:2] if entry not in grown]:
             grown.append(fresh[0])
