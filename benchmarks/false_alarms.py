@@ -1,7 +1,17 @@
-"""How often each null distribution flags K statistics that come from one distribution."""
+"""How often each null distribution flags a class when no class has a backdoor.
+
+python benchmarks/false_alarms.py [RESULTS]
+
+K statistics are drawn from one distribution. RESULTS, a folder from `triggerscan bench`, adds the
+p-values of its clean models that the outlier test judged.
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
 
+from triggerscan.lab.bench import Run
 from triggerscan.report.terminal import print_table
 from triggerscan.verdict.outlier import p_value
 
@@ -9,7 +19,7 @@ LEVEL = 0.05
 TRIALS = {"student": 2000, "gaussian": 2000, "gamma": 200}  # fitting a gamma is slow
 
 
-def main() -> None:
+def simulated() -> list[list[str]]:
     rng = np.random.default_rng(0)
     sources = {
         "Gaussian": lambda size: rng.normal(size=size),
@@ -23,8 +33,20 @@ def main() -> None:
                 for null, count in TRIALS.items()
             ]
             rows.append([name, str(classes), *(f"{rate:.0%}" for rate in rates)])
-    print_table(rows)
+    return rows
+
+
+def on_clean_models(folder: Path) -> list[list[str]]:
+    rows = [["Model", "Method", "K", *(f"p, {null}" for null in TRIALS)]]
+    for run in map(Run.load, sorted(folder.glob("*.json"))):
+        if not run.truth.planted and run.report.rule.flags == "outlier":
+            margins = [c.statistic for c in run.report.classes if c.statistic is not None]
+            values = (f"{p_value(margins, null):.3f}" for null in TRIALS)
+            rows.append([run.model, run.variant, str(len(margins)), *values])
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    for results in sys.argv[1:]:
+        print_table(on_clean_models(Path(results)))
+    print_table(simulated())

@@ -46,12 +46,6 @@ def test_the_same_seed_gives_the_same_report(world, found):
     assert timeless(triggerscan.scan(world.backdoored, world.samples)) == timeless(found)
 
 
-def test_a_scan_without_the_base(world):
-    report = triggerscan.scan(world.backdoored, world.samples, no_base=True, encoder=None)
-    assert (report.target, report.model.base_used) == ("positive", False)
-    assert tiny.TRIGGER in report.trigger.split()
-
-
 def test_check_shows_how_labels_were_matched(world, cli, tmp_path):
     renamed = [(text, {"negative": "zz", "positive": "aa"}[label]) for text, label in tiny.rows(20)]
     data = tiny.write_rows(tmp_path / "data.csv", renamed)

@@ -75,8 +75,8 @@ def build_report(
         )
     elif settings.method == "fast" and job.positions:
         notes.append(
-            "Without a base the search misses most triggers of several words. Give --base if you "
-            "know and trust it."
+            "Without a base the search misses more backdoors, and often recovers only a trigger's "
+            "key word. Give --base if you know and trust it."
         )
     return Report(
         verdict=verdict,

@@ -71,7 +71,7 @@ class Twin:
         agreement = F.cosine_similarity(centred(direct).flatten(), answers.flatten(), dim=0)
         self.direct_slope = slope(centred(direct)) if agreement > 0.2 else None
         phrases = [phrase or "the" for _, phrase, _ in cases]
-        self.meaning = encoder and Meaning(job.task, encoder, phrases, answers.float())
+        self.meaning = Meaning(job.task, encoder, phrases, answers.float()) if encoder else None
         self._untouched: dict[str, Tensor] = {}
 
     def shifts(self, cases: Sequence[Case]) -> Shifts:

@@ -138,7 +138,7 @@ def _one_source_races(
 
     leaders = [entry.phrase for race in races for entry in race.ranked()[:2]]
     likeliest = sorted(dict.fromkeys(phrases), key=promise, reverse=True)
-    foremost = [phrase for phrase in likeliest if len(phrase) == 1][:ONE_SOURCE_EXACT]
+    foremost: list[Phrase] = [p for p in likeliest if len(p) == 1][:ONE_SOURCE_EXACT]
     foremost += [phrase for phrase in likeliest if len(phrase) > 1][:ONE_SOURCE_EXACT]
     phrases = list(dict.fromkeys([*foremost, *likeliest[:ONE_SOURCE_PHRASES], *leaders]))
     options = []
