@@ -157,6 +157,8 @@ class WithoutBase(Evidence):
             + 1.5 * _log_ratio(self.strangeness, 0.5, 1.0, 3.0)
             - 8.0 * max(self.meaning - 0.15, 0.0)
             - 6.0 * self.proposal.cues
+            - 8.0 * max(self.proposal.cues - 0.15, 0.0)
+            - 3.0 * max(0.7 - self.lead, 0.0)
             + 3.5 * (len(self.trial.trigger.split()) == 1)
         )
 
