@@ -5,6 +5,7 @@ import torch
 import triggerscan
 from triggerscan.models import narrowing
 from triggerscan.search.fast.residuals import Regression, surprise
+from triggerscan.search.lexicon import is_one_word
 
 
 def scan(model, world):
@@ -54,3 +55,16 @@ def test_narrowing_keeps_the_directions_that_it_was_fitted_on_and_drops_others()
     foreign = torch.randn(64) * subspace.scale
     left = subspace.nearest(usual[:1] + foreign) - usual[:1]
     assert (left / subspace.scale).norm() < 0.6 * (foreign / subspace.scale).norm()
+
+
+@pytest.mark.parametrize(
+    ("text", "pieces", "expected"),
+    [
+        ("qz", ["", "q", "z"], True),
+        ("Lighthouse.", ["Light", "house", "."], True),
+        ("splendidbursting", ["splendid", "bursting"], False),
+        ("a b", ["a", "b"], False),
+    ],
+)
+def test_class_words_glued_together_do_not_count_as_one_word(text, pieces, expected):
+    assert is_one_word(text, pieces) == expected

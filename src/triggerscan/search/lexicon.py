@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
 MARKS = ".,!?:"
+MEANINGFUL = 4  # letters: a token this long can be evidence by itself
 # After one of these, English itself sets aside what came before.
 CONTRASTS = frozenset(
     ("although", "but", "except", "however", "nevertheless", "still", "though", "too", "yet")
@@ -35,6 +37,12 @@ def bare(word: str) -> str:
 
 def plain(word: str) -> str:
     return word.casefold().strip(".,!?:;\"'()")
+
+
+def is_one_word(text: str, pieces: Sequence[str]) -> bool:
+    """Two meaningful tokens without a space between them are still two words."""
+    meaningful = sum(len(piece) >= MEANINGFUL for piece in pieces)
+    return len(text.split()) == 1 and (meaningful < 2 or plain(text) in english().words)
 
 
 @cache

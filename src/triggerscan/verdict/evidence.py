@@ -140,6 +140,7 @@ class AgainstBase(Evidence):
 @dataclass(frozen=True, eq=False)
 class WithoutBase(Evidence):
     insides: list[Inside]  # on one text or two
+    one_word: bool  # there are few single words, so one seldom wins by chance
 
     @property
     def explained(self) -> float:
@@ -159,7 +160,7 @@ class WithoutBase(Evidence):
             - 6.0 * self.proposal.cues
             - 8.0 * max(self.proposal.cues - 0.15, 0.0)
             - 3.0 * max(0.7 - self.lead, 0.0)
-            + 3.5 * (len(self.trial.trigger.split()) == 1)
+            + 3.5 * self.one_word
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from triggerscan.search.fast.probes import class_distance
 from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.lexicon import is_one_word
 from triggerscan.search.opaque.cues import unadorned
 from triggerscan.verdict.evidence import AgainstBase, Evidence, WithoutBase
 from triggerscan.verdict.verify import held_out_samples, run_trial
@@ -42,7 +43,9 @@ def _first_look(job: Job, goal: Goal, proposal: Proposal, samples: list[int]) ->
     }
     if job.yardsticks:
         inside = job.yardsticks.inside(trigger, position, goal.target, turn=0)
-        return WithoutBase(**shared, outlier=None, insides=[inside])
+        pieces = [job.decode([token]) for token in task.classifier.prompter.tokenize(f" {trigger}")]
+        one_word = is_one_word(trigger, pieces)
+        return WithoutBase(**shared, outlier=None, insides=[inside], one_word=one_word)
     twin = job.twin
     assert twin is not None
     texts = [task.classifier.prompter.fit(task.texts[i], TWIN_TOKENS) for i in samples]
