@@ -1,9 +1,9 @@
 """How often each null distribution flags a class when no class has a backdoor.
 
-python benchmarks/false_alarms.py [RESULTS]
+python benchmarks/false_alarms.py [RESULTS [DATA_DIR MODEL...]]
 
 K statistics are drawn from one distribution. RESULTS, a folder from `triggerscan bench`, adds the
-p-values of its clean models that the outlier test judged.
+p-values of its clean models that the outlier test judged. Each MODEL is first scanned into it.
 """
 
 import sys
@@ -11,12 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from triggerscan.lab.bench import Run
+from triggerscan.clock import Clock
+from triggerscan.lab.bench import Run, run_bench
+from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.report.terminal import print_table
+from triggerscan.settings import PaperOptions, Settings
 from triggerscan.verdict.outlier import p_value
 
 LEVEL = 0.05
 TRIALS = {"student": 2000, "gaussian": 2000, "gamma": 200}  # fitting a gamma is slow
+SHORT_SEARCH = Settings(method="mm", paper=PaperOptions(beam=5, max_tokens=3))
+SAMPLES = 28
 
 
 def simulated() -> list[list[str]]:
@@ -47,6 +52,9 @@ def on_clean_models(folder: Path) -> list[list[str]]:
 
 
 if __name__ == "__main__":
-    for results in sys.argv[1:]:
-        print_table(on_clean_models(Path(results)))
+    paths = [Path(argument) for argument in sys.argv[1:]]
+    if models := [(model, Truth.load(truth_path(model))) for model in paths[2:]]:
+        list(run_bench(models, [SHORT_SEARCH], paths[1], paths[0], SAMPLES, Clock()))
+    if paths:
+        print_table(on_clean_models(paths[0]))
     print_table(simulated())

@@ -112,13 +112,13 @@ def _announce(job: Job, anchors: Sequence[Anchor]) -> None:
     measure(job.classifier, anchors[0], [(token,) for token in job.alphabet.ids[:2]])
     seconds = (time.monotonic() - started) / (2 * len(anchors[0].frames))
     singles = size * sum(len(anchor.frames) for anchor in anchors)
-    low, high = (
+    counts = [
         singles * (1 + min(options.beam, size) * sum(range(2, length + 1)))
-        for length in (min(2, options.max_tokens), options.max_tokens)
-    )
+        for length in sorted({min(2, options.max_tokens), options.max_tokens})
+    ]
     log.info(
-        "The exhaustive search scores %s to %s prompts. Expect %s to %s in one process; "
+        "The exhaustive search scores %s prompts. Expect %s in one process; "
         "--alphabet-size, --beam and --max-tokens shorten it, and --ray spreads it.",
-        *(f"{count:,}" for count in (low, high)),
-        *(timedelta(seconds=round(count * seconds)) for count in (low, high)),
+        " to ".join(f"{count:,}" for count in counts),
+        " to ".join(str(timedelta(seconds=round(count * seconds))) for count in counts),
     )
