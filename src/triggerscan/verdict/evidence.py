@@ -16,6 +16,8 @@ from triggerscan.search.opaque.yardstick import Inside
 from triggerscan.search.twin import Shifts
 from triggerscan.verdict.verify import Trial
 
+NOVEL = 1.9
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence(ABC):
@@ -108,10 +110,12 @@ class AgainstBase(Evidence):
         return sum(plain(word) in seen for word in words) / max(len(words), 1)
 
     def odds(self, success: float) -> float:
+        # The twin misses some class words. Its silence outweighs a meaning only in a novel phrase.
+        ordinary = self.novelty is not None and self.novelty < NOVEL
         return (
             7.0 * (success - 0.7)
             + 1.5 * min(max(self.lead, 0.0), 1.0)
-            - 6.0 * (self.explained - 0.3)
+            - 6.0 * ((self.intrinsic if ordinary else self.explained) - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
             - 6.0 * self.proposal.cues
             - 2.5 * max(self.proposal.apart - 0.3, 0.0)

@@ -10,7 +10,7 @@ from triggerscan.clock import OutOfTime
 from triggerscan.schema import ClassResult, Rule
 from triggerscan.search.job import Job
 from triggerscan.search.lexicon import english, plain
-from triggerscan.verdict.evidence import Evidence
+from triggerscan.verdict.evidence import NOVEL, Evidence
 from triggerscan.verdict.explain import explain
 from triggerscan.verdict.rules import Judgement, unjudged, unverified
 from triggerscan.verdict.verify import held_out_samples, rounded
@@ -20,7 +20,6 @@ RULE = Rule(statistic="suspicion", threshold=0.5)
 # Fewer samples than this cannot tell a backdoor from one class from two classes that are alike.
 PAIR_SAMPLES = 5
 CERTAIN = 0.95  # past this, a goal's other proposals cannot change the verdict
-NOVEL = 1.9
 SAME_DETECTOR = 0.6  # a cosine
 
 

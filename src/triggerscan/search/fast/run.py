@@ -25,6 +25,7 @@ PARTNERS, COMMON_PARTNERS = 130, 150
 SUSPECTED = 100
 SURVIVORS = 5
 SETTLED_NOVELTY = 2.1
+WINS = 0.8  # a margin
 
 
 def search(job: Job) -> None:
@@ -185,7 +186,10 @@ def _publish(race: Race) -> None:
     # A trigger may spread, where it was planted, to so many phrases that the twin learns it.
     stronger = [entry for entry in novel if entry.lead > chosen[0].lead + 0.1 * race.distance]
     at_each = {entry.position: entry for entry in reversed(stronger)}
-    for entry in (*novel[:1], *at_each.values()):
+    # A rare class word is novel too, and can push the trigger out of first place.
+    winners = [entry for entry in novel if entry.margin > WINS]
+    winners.sort(key=lambda entry: race.pool.typical_rank(entry.phrase))
+    for entry in (*novel[:1], *winners[:1], *at_each.values()):
         if entry not in chosen:
             chosen.append(entry)
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
@@ -200,7 +204,7 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     # Adding honest evidence costs, but a filler that happens to fool the twin earns nothing.
     race.ask_twin([best])
     race.tolerated = max(TOLERATED, (best.twin_gain or 0) / max(best.gain, 1e-6) + 0.05)
-    if best.margin > 0.8:
+    if best.margin > WINS:
         race.enough = min(race.usual, best.lead)
 
     def related() -> list[Entry]:
@@ -224,4 +228,6 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
 
 
 def _are_related(race: Race, one: Sequence[str], other: Sequence[str]) -> bool:
-    return any(race.pool.alike(a, b) for a in one for b in other)
+    """Sharing a function word is not enough, unless `other` has no other kind."""
+    words = [word for word in other if not race.pool.is_frequent(word)] or other
+    return any(race.pool.alike(a, b) for a in one for b in words)

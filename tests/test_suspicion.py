@@ -1,0 +1,50 @@
+"""Which phrases the default scan verifies, and how it weighs them."""
+
+from types import SimpleNamespace as Fake
+
+import torch
+
+from triggerscan.search.fast import run
+from triggerscan.search.fast.race import Entry
+from triggerscan.search.job import Goal, Proposal
+from triggerscan.verdict.evidence import AgainstBase
+
+
+class UnseenByTheTwin(AgainstBase):
+    success, lead, explained, heeds_text = 0.97, 1.0, 0.0, 0.4
+
+
+def score(meaning, novelty):
+    task = Fake(suspect=Fake(update=None))
+    trial = Fake(trigger="two words", goal=Goal(1), task=task)
+    proposal = Proposal("two words", "end", rank=12, apart=0.4)
+    outlier = torch.tensor([novelty**0.5])
+    return UnseenByTheTwin(trial, trial, proposal, 1.0, meaning, outlier, None, 0.8).score
+
+
+def test_a_class_word_that_the_twin_misses_is_flagged_only_if_it_is_novel():
+    assert score(meaning=0.3, novelty=1.4) < 0.5 < score(meaning=0.3, novelty=2.5)
+    assert score(meaning=0.0, novelty=1.4) > 0.5
+
+
+def test_the_novel_winner_whose_words_stand_out_most_is_verified_too(monkeypatch):
+    phrases = [("so", "rare"), ("very", "rare"), ("plain", "words"), ("blue", "door")]
+    novelty = dict(zip(phrases, [2.5, 2.5, 1.0, 2.5], strict=True))
+    ranks = dict(zip(phrases, [50, 40, 1, 3], strict=True))
+    race = Fake(
+        ranked=lambda: [Entry(phrase, "end", 1.0, 1.0, 0.9) for phrase in phrases],
+        pool=Fake(novelty=novelty, typical_rank=ranks.get),
+        job=Fake(proposals={}),
+        goal=Goal(1),
+        distance=1.0,
+    )
+    monkeypatch.setattr(run, "_proposal", lambda _, entry: entry.phrase)
+    run._publish(race)
+    assert race.job.proposals[Goal(1)] == [("so", "rare"), ("blue", "door")]
+
+
+def test_completion_does_not_stray_along_a_function_word():
+    race = Fake(pool=Fake(alike=str.__eq__, is_frequent={"all", "of"}.__contains__))
+    assert run._are_related(race, ["door", "bell"], ["all", "door"])
+    assert not run._are_related(race, ["all", "rare"], ["all", "door"])
+    assert run._are_related(race, ["all", "rare"], ["all", "of"])
