@@ -138,8 +138,9 @@ def _one_source_races(
 
     leaders = [entry.phrase for race in races for entry in race.ranked()[:2]]
     likeliest = sorted(dict.fromkeys(phrases), key=promise, reverse=True)
-    foremost: list[Phrase] = [p for p in likeliest if len(p) == 1][:ONE_SOURCE_EXACT]
-    foremost += [phrase for phrase in likeliest if len(phrase) > 1][:ONE_SOURCE_EXACT]
+    words = [phrase for phrase in likeliest if len(phrase) == 1]
+    longer = [phrase for phrase in likeliest if len(phrase) > 1]
+    foremost: list[Phrase] = [*words[:ONE_SOURCE_EXACT], *longer[:ONE_SOURCE_EXACT]]
     phrases = list(dict.fromkeys([*foremost, *likeliest[:ONE_SOURCE_PHRASES], *leaders]))
     options = []
     for probe in {probe.label: probe for probe in reversed(probes)}.values():
