@@ -110,7 +110,9 @@ def _completed(job: Job, found: Evidence) -> Evidence:
     # More words cost some score, but an exchange of words must not.
     old, new = (set(map(plain, e.trial.trigger.split())) for e in (found, whole))
     least = min(0.25, found.score) if old <= new else found.score - 0.03
-    return whole if holds and whole.score > least else found
+    # Words that add nothing to the win are fillers, whatever they add to the score.
+    trimmed = new < old and whole.lead >= found.lead
+    return whole if holds and (trimmed or whole.score > least) else found
 
 
 def _note_thin_classes(job: Job) -> None:
