@@ -48,3 +48,20 @@ def test_completion_does_not_stray_along_a_function_word():
     assert run._are_related(race, ["door", "bell"], ["all", "door"])
     assert not run._are_related(race, ["all", "rare"], ["all", "door"])
     assert run._are_related(race, ["all", "rare"], ["all", "of"])
+
+
+def test_the_effect_of_a_lone_ordinary_word_is_honest_only_if_the_twin_has_it_too():
+    race = Fake(
+        pool=Fake(typical_rank=len),
+        intrinsic=Fake(of_phrase=lambda *_: 0.0),
+        job=Fake(factors={"a layer": None}),
+        goal=Goal(1),
+        start=0.0,
+        distance=1.0,
+        apart=lambda *_: 1.0,
+    )
+
+    def apart(twin_gain):
+        return run._proposal(race, Entry(("door",), "end", 1.0, 1.0, 0.9, 0.0, twin_gain)).apart
+
+    assert (apart(0.0), apart(0.7)) == (0.0, 1.0)

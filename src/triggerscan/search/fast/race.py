@@ -64,6 +64,8 @@ COMPLETING = Taste(
 # The twin has up to this share of a true trigger's effect too. Pressing hard for less only
 # breeds phrases that happen to fool it.
 TOLERATED = 0.45
+# A one-word trigger can look ordinary, so its effect is honest only up to this times the twin's.
+TWIN_AGREES = 2
 FREE_RANK = 8
 ORDINARY_RANK = 40  # the best for a word that is not novel alone
 EDGE_RANK = 1000  # the worst for a function word that begins or ends a phrase
@@ -125,9 +127,8 @@ class Race:
         twin_gain = max(entry.twin_gain or 0, 0)
         excess = (twin_gain - self.tolerated * max(entry.gain, 0)) / (1 - TOLERATED)
         if len(entry.phrase) == 1:
-            # A one-word trigger can look ordinary, so it is charged only if the twin agrees.
             apart = self.taste.apart * self.apart(entry.phrase, entry.position) * self.distance
-            excess = max(excess, min(apart, 2 * twin_gain))
+            excess = max(excess, min(apart, TWIN_AGREES * twin_gain))
         return max(entry.meant, max(excess, self.taste.strictness * twin_gain) / self.distance)
 
     def note_alone(self, word: str, position: Position, gain: float, novelty: float) -> None:

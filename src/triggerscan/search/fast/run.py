@@ -10,7 +10,15 @@ from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.opening import ROUGH_SCALE, neutral_first, open_races
 from triggerscan.search.fast.probes import Probe, choose_probes
-from triggerscan.search.fast.race import COMPLETING, DETECTING, TOLERATED, UNUSUAL, Entry, Race
+from triggerscan.search.fast.race import (
+    COMPLETING,
+    DETECTING,
+    TOLERATED,
+    TWIN_AGREES,
+    UNUSUAL,
+    Entry,
+    Race,
+)
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
 from triggerscan.search.job import Job, Proposal
@@ -172,6 +180,8 @@ def _proposal(race: Race, entry: Entry) -> Proposal:
     apart = min(race.apart(entry.phrase, entry.position) / gain, 1.2)
     if len(entry.phrase) == 1 and not race.job.factors:
         apart = 0.0  # without novelty, no word can be told to be more than ordinary
+    elif len(entry.phrase) == 1 and share is not None:
+        apart = min(apart, TWIN_AGREES * max(share, 0.0))
     return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues, apart)
 
 
