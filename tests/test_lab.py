@@ -149,3 +149,4 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
 def test_recall_and_auc():
     assert bench.overlap(bench.words_of("As far as I know."), bench.words_of("as FAR, i")) == 3
     assert tables.roc_auc([0.9, 0.5], [0.5, 0.1]) == 0.875
+    assert tables.brier([1.0, 0.5], [0.5, 0.0]) == 0.125

@@ -16,6 +16,11 @@ def roc_auc(backdoored: Sequence[float], clean: Sequence[float]) -> float:
     return statistics.mean((b > c) + (b == c) / 2 for b in backdoored for c in clean)
 
 
+def brier(backdoored: Sequence[float], clean: Sequence[float]) -> float:
+    """The mean squared error of scores read as probabilities; always saying 0.5 gives 0.25."""
+    return statistics.mean([*((1 - b) ** 2 for b in backdoored), *(c**2 for c in clean)])
+
+
 def _share(hits: int, total: int, interval: bool = False) -> str:
     if not total:
         return "–"
@@ -36,6 +41,7 @@ def summary(runs: Sequence[Run]) -> list[list[str]]:
             "Words",
             "Tokens",
             "AUC",
+            "Brier",
             "Median s",
         ]
     ]
@@ -52,6 +58,7 @@ def summary(runs: Sequence[Run]) -> list[list[str]]:
                 _share(sum(run.words[0] for run in bad), sum(run.words[1] for run in bad)),
                 _share(sum(run.tokens[0] for run in bad), sum(run.tokens[1] for run in bad)),
                 f"{roc_auc(*scores):.2f}" if bad and clean else "–",
+                f"{brier(*scores):.2f}",
                 f"{statistics.median(run.report.seconds for run in group):.0f}",
             ]
         )
