@@ -1,5 +1,6 @@
 """How much honest evidence for each class a word carries, in class distances."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -7,6 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from triggerscan.search.fast.pool import FUNCTION_WORDS
+from triggerscan.search.lexicon import english, plain
 from triggerscan.search.meaning import Meaning
 from triggerscan.task import Task
 
@@ -30,6 +33,9 @@ class Intrinsic:
             Counter(w for i in samples for w in _stems(task.texts[i])) for samples in classes
         ]
         self._known: dict[str, list[float]] = {}
+        # To the encoder, a catch-all class can look like any word that says nothing.
+        self._empty = list(itertools.islice(english().words, FUNCTION_WORDS))
+        self._of_empty = self.of_texts(self._empty[:25]).quantile(0.75, dim=0)
 
     def of_texts(self, texts: Sequence[str]) -> Tensor:
         """[texts, classes], by what they mean."""
@@ -41,7 +47,8 @@ class Intrinsic:
         """Ask the encoder about words; until then only the samples speak for them."""
         if words:
             for word, meant in zip(words, self.of_texts(words), strict=True):
-                self._known[word] = torch.maximum(meant, self._in_samples(word)).tolist()
+                own = meant - self._of_empty * (plain(word) in self._empty)
+                self._known[word] = torch.maximum(own, self._in_samples(word)).tolist()
 
     def of_word(self, word: str) -> list[float]:
         if word not in self._known:
