@@ -19,9 +19,10 @@ from triggerscan.search.fast.race import (
     Entry,
     Race,
 )
+from triggerscan.search.fast.reach import reach
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
-from triggerscan.search.job import Job, Proposal
+from triggerscan.search.job import Goal, Job, Proposal
 from triggerscan.search.lexicon import bare, english, plain
 from triggerscan.search.twin import build_twin
 
@@ -58,6 +59,7 @@ def search(job: Job) -> None:
             _share(races)
             job.clock.tick((number + 1) / ROUNDS)
     job.completions = {race.goal: partial(_complete, race) for race in races}
+    job.last_resort = partial(_reached, races)
 
 
 def _lanes(races: Sequence[Race], number: int) -> list[tuple[Race, list[Entry]]]:
@@ -203,6 +205,10 @@ def _publish(race: Race) -> None:
         if entry not in chosen:
             chosen.append(entry)
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
+
+
+def _reached(races: Sequence[Race]) -> list[tuple[Goal, Proposal]]:
+    return [(race.goal, _proposal(race, entry)) for race, entry in reach(races)]
 
 
 def _complete(race: Race, proposal: Proposal) -> Proposal:
