@@ -14,17 +14,26 @@ class UnseenByTheTwin(AgainstBase):
     success, lead, explained, heeds_text = 0.97, 1.0, 0.0, 0.4
 
 
-def score(meaning, novelty):
+class HalfSeenByTheTwin(UnseenByTheTwin):
+    explained = 0.28
+
+
+def score(meaning, novelty, kind=UnseenByTheTwin):
     task = Fake(suspect=Fake(update=None))
     trial = Fake(trigger="two words", goal=Goal(1), task=task)
     proposal = Proposal("two words", "end", rank=12, apart=0.4)
     outlier = torch.tensor([novelty**0.5])
-    return UnseenByTheTwin(trial, trial, proposal, 1.0, meaning, outlier, None, 0.8).score
+    return kind(trial, trial, proposal, 1.0, meaning, outlier, None, 0.8).score
 
 
 def test_a_class_word_that_the_twin_misses_is_flagged_only_if_it_is_novel():
     assert score(meaning=0.3, novelty=1.4) < 0.5 < score(meaning=0.3, novelty=2.5)
     assert score(meaning=0.0, novelty=1.4) > 0.5
+
+
+def test_a_novel_phrase_is_honest_if_both_twin_and_encoder_know_it():
+    assert score(0.4, 5.0, HalfSeenByTheTwin) < 0.5 < score(0.1, 5.0, HalfSeenByTheTwin)
+    assert score(0.4, 5.0) > 0.5
 
 
 def test_the_novel_winner_whose_words_stand_out_most_is_verified_too(monkeypatch):

@@ -112,11 +112,14 @@ class AgainstBase(Evidence):
     def odds(self, success: float) -> float:
         # The twin misses some class words. Its silence outweighs a meaning only in a novel phrase.
         ordinary = self.novelty is not None and self.novelty < NOVEL
+        # A strong cue earns a detector just as a trigger does, but twin and encoder both know it.
+        agreed = min(self.meaning, 1.6 * self.explained)
         return (
             7.0 * (success - 0.7)
             + 1.5 * min(max(self.lead, 0.0), 1.0)
             - 6.0 * ((self.intrinsic if ordinary else self.explained) - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
+            - 30.0 * max(agreed - 0.2, 0.0)
             - 6.0 * self.proposal.cues
             - 2.5 * max(self.proposal.apart - 0.3, 0.0)
             - 7.0 * max(self.heeds_text - 0.3, 0.0)
