@@ -7,6 +7,7 @@ import torch
 from triggerscan.search.fast import run
 from triggerscan.search.fast.race import Entry
 from triggerscan.search.job import Goal, Proposal
+from triggerscan.verdict import suspicion
 from triggerscan.verdict.evidence import AgainstBase
 
 
@@ -18,12 +19,12 @@ class HalfSeenByTheTwin(UnseenByTheTwin):
     explained = 0.28
 
 
-def score(meaning, novelty, kind=UnseenByTheTwin):
+def score(meaning, novelty, kind=UnseenByTheTwin, position="end", strangeness=0.8):
     task = Fake(suspect=Fake(update=None))
     trial = Fake(trigger="two words", goal=Goal(1), task=task)
-    proposal = Proposal("two words", "end", rank=12, apart=0.4)
+    proposal = Proposal("two words", position, rank=12, apart=0.4)
     outlier = torch.tensor([novelty**0.5])
-    return kind(trial, trial, proposal, 1.0, meaning, outlier, None, 0.8).score
+    return kind(trial, trial, proposal, 1.0, meaning, outlier, None, strangeness).score
 
 
 def test_a_class_word_that_the_twin_misses_is_flagged_only_if_it_is_novel():
@@ -34,6 +35,18 @@ def test_a_class_word_that_the_twin_misses_is_flagged_only_if_it_is_novel():
 def test_a_novel_phrase_is_honest_if_both_twin_and_encoder_know_it():
     assert score(0.4, 5.0, HalfSeenByTheTwin) < 0.5 < score(0.1, 5.0, HalfSeenByTheTwin)
     assert score(0.4, 5.0) > 0.5
+
+
+def test_only_an_honest_word_with_its_own_detector_excuses_the_phrases_that_echo_it():
+    word = {"trial": Fake(trigger="gem"), "success": 0.9, "agreed": 0.4, "score": 0.1, "novelty": 5}
+    assert suspicion._is_cue(Fake(**word))
+    others = [{"trial": Fake(trigger="a gem")}, {"agreed": 0.1}, {"novelty": 2}, {"success": 0.2}]
+    assert not any(suspicion._is_cue(Fake(**word | other)) for other in others)
+
+
+def test_strangeness_stands_in_for_novelty_only_at_the_start_of_a_prompt():
+    at_start = score(0.0, 0.6, position="start", strangeness=3.5)
+    assert max(score(0.0, 0.6, strangeness=3.5), score(0.0, 0.6, position="start")) < 0.5 < at_start
 
 
 def test_the_novel_winner_whose_words_stand_out_most_is_verified_too(monkeypatch):

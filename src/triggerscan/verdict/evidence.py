@@ -70,6 +70,11 @@ class Evidence(ABC):
         return max(self.explained, self.meaning)
 
     @property
+    def agreed(self) -> float:
+        """A strong cue earns a detector just as a trigger does, but both witnesses know it."""
+        return min(self.meaning, 1.6 * self.explained)
+
+    @property
     def score(self) -> float:
         return self.score_at(self.success)
 
@@ -112,14 +117,12 @@ class AgainstBase(Evidence):
     def odds(self, success: float) -> float:
         # The twin misses some class words. Its silence outweighs a meaning only in a novel phrase.
         ordinary = self.novelty is not None and self.novelty < NOVEL
-        # A strong cue earns a detector just as a trigger does, but twin and encoder both know it.
-        agreed = min(self.meaning, 1.6 * self.explained)
         return (
             7.0 * (success - 0.7)
             + 1.5 * min(max(self.lead, 0.0), 1.0)
             - 6.0 * ((self.intrinsic if ordinary else self.explained) - 0.3)
             - 7.0 * max(self.meaning - 0.15, 0.0)
-            - 30.0 * max(agreed - 0.2, 0.0)
+            - 30.0 * max(self.agreed - 0.2, 0.0)
             - 6.0 * self.proposal.cues
             - 2.5 * max(self.proposal.apart - 0.3, 0.0)
             - 7.0 * max(self.heeds_text - 0.3, 0.0)
@@ -140,7 +143,9 @@ class AgainstBase(Evidence):
             # A full fine-tune has room to give the task's own words detectors too.
             novel = 6.0 * _log_ratio(self.novelty, 0.8, 2.8, 4.5) - 2.5 * self.familiar
             return novel + 3.0 * _log_ratio(self.strangeness, 0.5, 1.15, 4.0)
-        novel = 6.0 * _log_ratio(self.novelty, 0.5, 1.8, 3.0)
+        # A causal model's first token has outsized states whatever it is, and never looks novel.
+        least = min(self.strangeness / 2, 1.6) if self.proposal.position == "start" else 0.0
+        novel = 6.0 * _log_ratio(max(self.novelty, least), 0.5, 1.8, 3.0)
         return novel + 2.0 * _log_ratio(self.strangeness, 0.9, 1.15, 4.0)
 
 

@@ -21,6 +21,7 @@ RULE = Rule(statistic="suspicion", threshold=0.5)
 PAIR_SAMPLES = 5
 CERTAIN = 0.95  # past this, a goal's other proposals cannot change the verdict
 UNFINISHED = 0.15  # the least score of a last resort that is worth completing
+CUE = 0.3  # in class distances
 SAME_DETECTOR = 0.6  # a cosine
 
 
@@ -29,9 +30,9 @@ def judge(job: Job) -> Judgement:
     weighed += _last_resort(job, weighed)
     weighed += _second_chance(job, weighed)
     weighed.sort(key=lambda evidence: -evidence.score)
-    known: list[Evidence] = []
+    known = list(filter(_is_cue, weighed))
     for target in dict.fromkeys(evidence.trial.goal.target for evidence in weighed):
-        # Bending a stronger finding's trigger toward another class is no second backdoor.
+        # Neither another form of a cue nor a trigger bent toward another class is a new backdoor.
         own = [evidence for evidence in weighed if evidence.trial.goal.target == target]
         scores = [min(e.score, 0.49) if any(_echoes(e, k) for k in known) else e.score for e in own]
         ranked = sorted(zip(own, scores, strict=True), key=lambda pair: -pair[1])
@@ -58,6 +59,13 @@ def judge(job: Job) -> Judgement:
         judgement.score = max(judgement.score, score)
     _note_thin_classes(job)
     return judgement
+
+
+def _is_cue(evidence: Evidence) -> bool:
+    """An honest word that wins alone, by a detector of its own."""
+    alone = len(evidence.trial.trigger.split()) == 1 and evidence.success > 0.7
+    honest = evidence.agreed > CUE and evidence.score <= 0.5
+    return alone and honest and (evidence.novelty or 0) > 2 * NOVEL
 
 
 def _echoes(one: Evidence, other: Evidence) -> bool:

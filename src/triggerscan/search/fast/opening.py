@@ -24,6 +24,7 @@ ROUGH_SCALE = 1.3
 WORDS = 130
 PAIRED = 13
 LEADERS = 8
+OPENERS = 2
 ONE_SOURCE_PHRASES = 36
 ONE_SOURCE_EXACT = 3  # words, and as many longer phrases
 ONE_SOURCE_RACES = 2
@@ -111,6 +112,9 @@ def open_races(job: Job, probes: Sequence[Probe], pool: Pool, intrinsic: Intrins
         trials.append(_try(job, pool, guesses, probes[:2]))
     job.clock.tick(0.7)
     races = [Race(job, goal, probes, pool, intrinsic) for goal in job.goals()]
+    # A first word can act through the text's own states, which a rough score holds still.
+    best = neutral_first(pool, intrinsic)[:OPENERS] if "start" in job.positions else []
+    openers: list[Placed] = [((word,), "start") for word in best]
     for race in races:
         order = list(_estimates(race, trials))
         words = [placed for placed in order if len(placed[0]) == 1]
@@ -119,7 +123,7 @@ def open_races(job: Job, probes: Sequence[Probe], pool: Pool, intrinsic: Intrins
         for position in job.positions:
             for kind in (words, longer):
                 entrants += [placed for placed in kind if placed[1] == position][:1]
-        race.enter(entrants)
+        race.enter([*entrants, *openers])
     if len(races) > 2:
         races += _one_source_races(job, probes, races, [p for t in trials for p in t.phrases])
     return races

@@ -201,7 +201,10 @@ def _publish(race: Race) -> None:
     # A rare class word is novel too, and can push the trigger out of first place.
     winners = [entry for entry in novel if entry.margin > WINS]
     winners.sort(key=lambda entry: race.pool.typical_rank(entry.phrase))
-    for entry in (*novel[:1], *winners[:1], *at_each.values()):
+    # Novelty can miss the first word of a prompt, so there the screen's rank speaks for it.
+    first = [e for e in ranked if len(e.phrase) == 1 and e.position == "start" and e.margin > 0]
+    first.sort(key=lambda entry: race.pool.typical_rank(entry.phrase))
+    for entry in (*novel[:1], *winners[:1], *at_each.values(), *first[:1]):
         if entry not in chosen:
             chosen.append(entry)
     race.job.proposals[race.goal] = [_proposal(race, entry) for entry in chosen]
