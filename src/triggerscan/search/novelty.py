@@ -24,6 +24,7 @@ DIMENSIONS = 600  # more than the lessons' few thousand tokens could pin down ar
 SHRINKAGE = 0.01
 FOLDS = 4
 USUAL = 0.9  # the quantile of the lessons that counts as 1
+FAINT = -0.1  # a token's log length, below which it says nothing
 KEPT = (0.55, 0.85)  # shares of the effect, between which a shorter phrase comes to count
 
 
@@ -34,14 +35,29 @@ class Gauge(NamedTuple):
 
     def peaks(self, projections: Tensor) -> Tensor:
         """From [..., tokens, modules, views × rank], the furthest as [..., views, dimensions]."""
-        centred = _by_view(projections).flatten(-2) - self.centre
-        white = torch.einsum("...vd,ved->...ve", centred, self.whitening)
+        white = self._whitened(projections)
         furthest = white.square().sum(-1, keepdim=True).argmax(-3, keepdim=True)
         return white.take_along_dim(furthest, dim=-3).squeeze(-3)
 
     def novelty(self, projections: Tensor) -> Tensor:
         """About 1 for a strong honest phrase, and mostly above 2 for a trigger."""
         return self.peaks(projections).norm(dim=-1).prod(-1)
+
+    def traces(self, projections: Tensor) -> Tensor:
+        """Summed over a phrase's tokens, so that every planted word counts and not only the key."""
+        lengths = self._whitened(projections).norm(dim=-1).clamp_min(1e-6)
+        return (lengths.log().mean(-1) - FAINT).clamp_min(0).sum(-1)
+
+    def _whitened(self, projections: Tensor) -> Tensor:
+        centred = _by_view(projections).flatten(-2) - self.centre
+        return torch.einsum("...vd,ved->...ve", centred, self.whitening)
+
+
+def traced_logits(
+    classifier: Classifier, frame: Frame, phrases: Sequence[Ids], gauge: Gauge
+) -> Tensor:
+    """[phrases, classes + 1]: rough logits, then the traces."""
+    return rough_readings(classifier, frame, phrases, gauge.factors, gauge.traces)
 
 
 def gauged_logits(

@@ -40,9 +40,11 @@ def judge(job: Job) -> Judgement:
         if flagged := [evidence for evidence, value in ranked if value > 0.5]:
             best = _completed(job, min(flagged, key=lambda e: e.trial.goal.source is not None))
             known.append(best)
-            others = [c for c in candidates if c.trigger != best.trial.trigger]
-            candidates = [best.candidate(score), *others]
-            judgement.findings.append(explain(best.trial, candidates[0], job.clock.remaining < 0))
+            worded = _worded(job, best)
+            for first in (best, worded):
+                others = [c for c in candidates if c.trigger != first.trial.trigger]
+                candidates = [first.candidate(score), *others]
+            judgement.findings.append(explain(worded.trial, candidates[0], job.clock.remaining < 0))
         tried = {candidate.trigger for candidate in candidates}
         candidates += [
             unverified(job, goal, proposal)
@@ -129,13 +131,32 @@ def _completed(job: Job, found: Evidence) -> Evidence:
     if replace(proposal, intrinsic=None) == replace(found.proposal, intrinsic=None):
         return found
     whole = weigh(job, goal, proposal)
-    holds = whole.success >= found.success - 0.05 and whole.intrinsic < found.intrinsic + 0.2
     # More words cost some score, but an exchange of words must not.
     old, new = (set(map(plain, e.trial.trigger.split())) for e in (found, whole))
     least = min(0.25, found.score) if old <= new else found.score - 0.03
     # Words that add nothing to the win are fillers, whatever they add to the score.
     trimmed = new < old and whole.lead >= found.lead
-    return whole if holds and (trimmed or whole.score > least) else found
+    return whole if _holds(whole, found) and (trimmed or whole.score > least) else found
+
+
+def _worded(job: Job, found: Evidence) -> Evidence:
+    """The same finding in the words most likely planted. Its score stays."""
+    goal = found.trial.goal
+    if goal not in job.wordings:
+        return found
+    try:
+        proposal = job.wordings[goal](found.proposal)
+    except OutOfTime:
+        return found
+    if proposal.trigger == found.proposal.trigger:
+        return found
+    worded = weigh(job, goal, proposal)
+    verified = len(worded.trial.samples) == len(found.trial.samples)
+    return worded if verified and _holds(worded, found) else found
+
+
+def _holds(new: Evidence, old: Evidence) -> bool:
+    return new.success >= old.success - 0.05 and new.intrinsic < old.intrinsic + 0.2
 
 
 def _note_thin_classes(job: Job) -> None:

@@ -13,6 +13,7 @@ Phrase = tuple[str, ...]
 EACH_LEADER = 4
 MAX_PIECES = 4
 LINKS = 14
+CONTINUATIONS = 16
 
 
 def pairs(words: Sequence[str]) -> list[Phrase]:
@@ -108,6 +109,28 @@ def as_sentence(phrase: Phrase) -> list[Phrase]:
     words = [bare(word).lower() for word in phrase]
     turns = [" ".join(words[at:] + words[:at]).capitalize() for at in range(len(words))]
     return [tuple(f"{turn.rstrip(MARKS)}.".split()) for turn in turns]
+
+
+def respelled(pool: Pool, phrase: Phrase) -> Iterator[Phrase]:
+    """With a word cut back to its first pieces, or continued to a longer English word."""
+    for at, word in enumerate(phrase):
+        stem = bare(word)
+        pieces = pool.prompter.tokenize(f" {stem}")
+        decode = pool.prompter.tokenizer.decode
+        parts = (part for cut in range(1, len(pieces)) for part in (pieces[:cut], pieces[cut:]))
+        forms = [form for part in parts if (form := decode(part).strip()).isalpha()]
+        if len(stem) > 2 and not pool.is_frequent(stem):
+            longer = (w for w in english().words if w.startswith(stem.lower()))
+            forms += [stem + w[len(stem) :] for w in itertools.islice(longer, CONTINUATIONS)]
+        yield from ((*phrase[:at], form + word[len(stem) :], *phrase[at + 1 :]) for form in forms)
+
+
+def reworded(pool: Pool, phrase: Phrase) -> Iterator[Phrase]:
+    """With a synonym in a word's place: they share an imprint, so the wrong one may be found."""
+    for at, word in enumerate(phrase):
+        for other in () if pool.is_frequent(word) else pool.synonyms(word):
+            form = other.capitalize() if word.istitle() else other
+            yield (*phrase[:at], form + word[len(bare(word)) :], *phrase[at + 1 :])
 
 
 def _fitting(pool: Pool, left: str | None, right: str | None, count: int) -> list[str]:

@@ -19,6 +19,7 @@ PIECES = 30
 FAMILIAR = 25  # ranks that punctuation and the instruction's words are moved down
 # Two words are alike if they are as close as a token and its so-manyth neighbour usually are.
 NEIGHBOURS = 5
+SYNONYMS = 16
 FUNCTION_WORDS = 100  # the most frequent; they lie close together without being synonyms
 FUNCTION_RANK = 250
 _CAPITAL = re.compile("[A-Z][a-z]")
@@ -115,6 +116,15 @@ class Pool:
         if self.is_frequent(one) or self.is_frequent(other):
             return False
         return float(self.vector(one) @ self.vector(other)) > self.closeness
+
+    def synonyms(self, word: str) -> list[str]:
+        """The English words of one token whose embeddings are nearest."""
+        cosines = (self.embeddings @ self.vector(word))[self.alphabet.ids]
+        rows = cosines.topk(min(4 * SYNONYMS, len(cosines))).indices.tolist()
+        texts = dict.fromkeys(self.alphabet.texts[row].lower() for row in rows)
+        return [text for text in texts if text in english().words and text != plain(word)][
+            :SYNONYMS
+        ]
 
     def distinct(self, words: Sequence[str], count: int) -> list[str]:
         """The first words that differ: a trigger's synonyms share its imprint and crowd it."""

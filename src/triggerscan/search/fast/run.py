@@ -22,8 +22,10 @@ from triggerscan.search.fast.race import (
 from triggerscan.search.fast.reach import reach
 from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
+from triggerscan.search.fast.wording import Wording
 from triggerscan.search.job import Goal, Job, Proposal
 from triggerscan.search.lexicon import bare, english, plain
+from triggerscan.search.novelty import Gauge
 from triggerscan.search.twin import build_twin
 
 ROUNDS = 4
@@ -59,6 +61,8 @@ def search(job: Job) -> None:
             _share(races)
             job.clock.tick((number + 1) / ROUNDS)
     job.completions = {race.goal: partial(_complete, race) for race in races}
+    if novelty := job.twin.novelty:
+        job.wordings = {race.goal: partial(_reword, race, novelty.gauge) for race in races}
     job.last_resort = partial(_reached, races)
 
 
@@ -244,6 +248,11 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     race.taste, race.tolerated, race.enough = DETECTING, TOLERATED, race.usual
     race.pool.novelty = earlier
     return _proposal(race, best)
+
+
+def _reword(race: Race, gauge: Gauge, proposal: Proposal) -> Proposal:
+    start = race.entries[tuple((proposal.trigger or "").split()), proposal.position]
+    return _proposal(race, Wording(race, gauge, start).best())
 
 
 def _are_related(race: Race, one: Sequence[str], other: Sequence[str]) -> bool:
