@@ -147,8 +147,8 @@ class Wording:
     def _with_partners(self, phrase: Phrase) -> Iterator[Phrase]:
         """Each at either end, and in place of the least marked word; the best in place of any."""
         pool = self.pool
-        words = (w for w in pool.words if w.isalpha() and not pool.is_frequent(w))
-        words = itertools.islice((w for w in words if len(pool.tokens(w)) == 1), PARTNERS)
+        content = (w for w in pool.words if w.isalpha() and not pool.is_frequent(w))
+        words = itertools.islice((w for w in content if len(pool.tokens(w)) == 1), PARTNERS)
         stem, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
         weakest = max(range(len(stem)), key=lambda at: pool.rank(stem[at]))
         for place, word in enumerate(words):
