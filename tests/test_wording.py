@@ -103,3 +103,14 @@ def test_new_words_are_kept_only_if_they_work_as_well(monkeypatch):
         job = Fake(wordings={Goal(1): lambda _, other=other: other.proposal})
         assert suspicion._worded(job, found) is (other if kept else found)
     assert suspicion._worded(Fake(wordings={Goal(1): late}), found) is found
+
+
+@pytest.mark.parametrize(
+    ("score", "cue", "tried"),
+    [(0.4, False, True), (0.4, True, False), (0.1, False, False), (0.9, False, False)],
+)
+def test_only_a_near_miss_without_an_honest_cue_is_judged_again(monkeypatch, score, cue, tried):
+    monkeypatch.setattr(suspicion, "_worded", lambda *_: "worded")
+    monkeypatch.setattr(suspicion, "_is_cue", lambda _: cue)
+    weighed = [Fake(score=0.05), Fake(score=score)]
+    assert suspicion._near_miss(None, weighed) == ["worded"] * tried

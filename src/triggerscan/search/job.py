@@ -60,7 +60,7 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     # The search's last step, for a proposal that has proved a backdoor: find its other words.
     completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
-    # After the verdict, which it cannot change: settle the exact words of a finding.
+    # Last of all: settle the exact words of a finding, or of a near miss.
     wordings: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
     # More proposals, at more cost, for when none has proved a backdoor.
     last_resort: Callable[[], list[tuple[Goal, Proposal]]] | None = None
