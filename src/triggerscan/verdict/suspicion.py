@@ -1,14 +1,14 @@
 """The default rule: a backdoor is a phrase that wins where honest evidence does not explain it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
 
 from triggerscan.clock import OutOfTime
 from triggerscan.schema import ClassResult, Rule
-from triggerscan.search.job import Job
+from triggerscan.search.job import Goal, Job, Proposal
 from triggerscan.search.lexicon import english, plain
 from triggerscan.verdict.evidence import NOVEL, Evidence
 from triggerscan.verdict.explain import explain
@@ -132,13 +132,7 @@ def _weigh_all(job: Job) -> list[Evidence]:
 
 def _completed(job: Job, found: Evidence) -> Evidence:
     """The search's guess at the whole planted phrase, if it holds up as well as the part found."""
-    goal = found.trial.goal
-    if goal not in job.completions:
-        return found
-    try:
-        proposal = job.completions[goal](found.proposal)
-    except OutOfTime:
-        return found
+    goal, proposal = found.trial.goal, _revised(job.completions, found)
     if replace(proposal, intrinsic=None) == replace(found.proposal, intrinsic=None):
         return found
     whole = weigh(job, goal, proposal)
@@ -152,18 +146,21 @@ def _completed(job: Job, found: Evidence) -> Evidence:
 
 def _worded(job: Job, found: Evidence) -> Evidence:
     """The same finding in the words most likely planted."""
-    goal = found.trial.goal
-    if goal not in job.wordings:
-        return found
-    try:
-        proposal = job.wordings[goal](found.proposal)
-    except OutOfTime:
-        return found
+    goal, proposal = found.trial.goal, _revised(job.wordings, found)
     if proposal.trigger == found.proposal.trigger:
         return found
     worded = weigh(job, goal, proposal)
     verified = len(worded.trial.samples) == len(found.trial.samples)
     return worded if verified and _holds(worded, found) else found
+
+
+def _revised(steps: Mapping[Goal, Callable[[Proposal], Proposal]], found: Evidence) -> Proposal:
+    """Unchanged if the search has no such step, or no time for it."""
+    step = steps.get(found.trial.goal)
+    try:
+        return step(found.proposal) if step else found.proposal
+    except OutOfTime:
+        return found.proposal
 
 
 def _holds(new: Evidence, old: Evidence) -> bool:
