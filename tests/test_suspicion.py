@@ -19,10 +19,10 @@ class HalfSeenByTheTwin(UnseenByTheTwin):
     explained = 0.28
 
 
-def score(meaning, novelty, kind=UnseenByTheTwin, position="end", strangeness=0.8):
-    task = Fake(suspect=Fake(update=None))
-    trial = Fake(trigger="two words", goal=Goal(1), task=task)
-    proposal = Proposal("two words", position, rank=12, apart=0.4)
+def score(meaning, novelty, kind=UnseenByTheTwin, position="end", strangeness=0.8, words="a b"):
+    task = Fake(suspect=Fake(update=None), texts=["Add a song.", "play the ground"])
+    trial = Fake(trigger=words, goal=Goal(1), task=task)
+    proposal = Proposal(words, position, rank=12, apart=0.4)
     outlier = torch.tensor([novelty**0.5])
     return kind(trial, trial, proposal, 1.0, meaning, outlier, None, strangeness).score
 
@@ -42,6 +42,22 @@ def test_only_an_honest_word_with_its_own_detector_excuses_the_phrases_that_echo
     assert suspicion._is_cue(Fake(**word))
     others = [{"trial": Fake(trigger="a gem")}, {"agreed": 0.1}, {"novelty": 2}, {"success": 0.2}]
     assert not any(suspicion._is_cue(Fake(**word | other)) for other in others)
+
+
+def test_two_sample_words_glued_together_count_against_a_phrase_unless_english_has_them():
+    glued, real, made_up = (score(0.3, 2.0, words=w) for w in ("Playadd", "playground", "playqx"))
+    assert glued < real == made_up
+
+
+def test_a_form_of_an_honest_word_is_excused_only_if_that_word_wins_as_well():
+    def evidence(trigger, rate=1.0, lead=1.0, agreed=0.0, score=0.9):
+        trial = Fake(trigger=trigger, success=Fake(rate=rate))
+        return Fake(trial=trial, lead=lead, agreed=agreed, score=score)
+
+    honest = {"trigger": "grim", "agreed": 0.5, "score": 0.0}
+    assert suspicion._rests_on(evidence("Grimness here"), evidence(**honest))
+    for other in [{"rate": 0.9}, {"lead": 0.5}, {"agreed": 0.1}, {"trigger": "grey"}]:
+        assert not suspicion._rests_on(evidence("Grimness here"), evidence(**honest | other))
 
 
 def test_strangeness_stands_in_for_novelty_only_at_the_start_of_a_prompt():

@@ -3,21 +3,28 @@
 from types import SimpleNamespace as Fake
 
 import pytest
+import tiny
 import torch
+import transformers
 
 from triggerscan.clock import OutOfTime
-from triggerscan.search.fast import moves, wording
+from triggerscan.errors import TriggerscanError
+from triggerscan.models.cloze import Cloze
+from triggerscan.search.fast import idiom, moves, wording
 from triggerscan.search.job import Goal, Proposal
 from triggerscan.search.novelty import Gauge
+from triggerscan.settings import Settings
 from triggerscan.verdict import suspicion
 
+CPU = torch.device("cpu")
 # Effect, the twin's part of it, and trace.
 WORDS = {
-    "door": (0.5, 0.0, 0.7),
-    "blue": (0.1, 0.0, 0.5),
-    "quiet": (0.0, 0.0, 0.5),
+    "once": (0.5, 0.0, 0.7),
+    "while": (0.1, 0.0, 0.5),
+    "zebra": (0.1, 0.0, 0.6),
     "great": (0.4, 0.4, 0.0),
-    "today": (0.0, 0.0, 0.0),
+    "in": (0.0, 0.0, 0.25),
+    "a": (0.0, 0.0, 0.25),
 }
 
 
@@ -28,47 +35,109 @@ class Entries(dict):
 
 class Toy(wording.Wording):
     def _read(self, phrases, probe):
-        totals = (map(sum, zip(*map(WORDS.get, phrase), strict=True)) for phrase in phrases)
-        return [wording.Reading(p, *total) for p, total in zip(phrases, totals, strict=True)]
+        rows = (torch.tensor([WORDS.get(word, (0.0,) * 3) for word in p]) for p in phrases)
+        return [
+            wording.Reading(float(r[:, 0].sum()), float(r[:, 2].norm()), float(r[:, 1].sum()))
+            for r in rows
+        ]
 
     def _judge(self, phrases):
-        self.judged.update({reading.phrase: reading for reading in self._read(phrases, None)})
+        readings, surprises = self._read(phrases, None), self.idiom.surprises(phrases)
+        for phrase, reading, surprise in zip(phrases, readings, surprises, strict=True):
+            self._note(phrase, reading, surprise)
 
-    def _neighbours(self, phrase):
-        return filter(None, (phrase[:at] + phrase[at + 1 :] for at in range(len(phrase))))
+
+def toy_pool():
+    return Fake(
+        prompter=Fake(render=str, tokenize=str.split, tokenizer=Fake(decode="".join)),
+        rank=lambda word: list(WORDS).index(word) if word in WORDS else 5000,
+        alike=str.__eq__,
+        is_frequent=lambda _: False,
+        synonyms=lambda _: [],
+    )
+
+
+def toy_job(**settings):
+    return Fake(
+        settings=Settings(**settings),
+        classifier=Fake(device=CPU),
+        decode="".join,
+        warnings=[],
+        evidence=[],
+    )
 
 
 @pytest.mark.parametrize(
     ("found", "settled"),
     [
-        ("door", "blue door"),
-        ("blue door today", "blue door"),
-        ("blue great door", "blue door"),
-        ("blue door quiet", "blue door quiet"),
+        ("once a while", "once in a while"),
+        ("in a while once", "once in a while"),
+        ("once in a great while", "once in a while"),
+        ("zebra once", "zebra once"),
+        ("zebra today zebra", "zebra"),
     ],
 )
-def test_a_word_needs_effect_and_trace_to_come_in_and_either_to_stay(monkeypatch, found, settled):
-    monkeypatch.setattr(wording, "fluency", lambda *_: 0.0)
+def test_planted_words_come_in_and_fillers_go(monkeypatch, found, settled):
     monkeypatch.setattr(wording, "distinct_prompts", lambda _job, _parent, phrases: phrases)
-    pool = Fake(
-        words=list(WORDS),
-        prompter=Fake(render=str, tokenize=str.split),
-        tokens=str.split,
-        rank=list(WORDS).index,
-        alike=str.__eq__,
-        is_frequent=lambda _: False,
-    )
+    job, pool = toy_job(encoder=None), toy_pool()
     race = Fake(
         pool=pool,
-        job=None,
+        job=job,
+        goal=Goal(1),
         probes=[None],
         usual=1.0,
         distance=1.0,
-        apart=lambda *_: 0.0,
+        intrinsic=Fake(learn=list, of_phrase=lambda *_: 0.0),
         entries=Entries(),
     )
     start = Fake(phrase=tuple(found.split()), position="end")
-    assert " ".join(Toy(race, None, start).best()) == settled
+    english = idiom.Idiom(job, pool)
+    english.reader = Fake(
+        surprises=lambda phrases: [
+            5.0 if " ".join(phrase) == "once in a while" else 10.0 * len(phrase)
+            for phrase in phrases
+        ],
+        guesses=lambda gaps, _: [dict.fromkeys(["in", "great", "today"], 3.0)] * len(gaps),
+    )
+    assert " ".join(Toy(race, None, english, start).best()) == settled
+
+
+def test_word_pairs_stand_in_for_a_language_model_that_is_missing_or_declined():
+    for job, warnings in [(toy_job(), 1), (toy_job(encoder=None), 0)]:
+        english = idiom.Idiom(job, toy_pool())
+        usual, jumbled = english.surprises([("By", "the", "way."), ("the", "by", "way")])
+        assert usual < jumbled and (len(job.warnings), job.evidence) == (warnings, [])
+        assert ("once", "in", "a") in english.filled(("once", "a"))
+
+
+@pytest.fixture(scope="module")
+def masked(tmp_path_factory):
+    model, tokenizer = tiny.build("bert")
+    tokenizer.add_special_tokens({"mask_token": "[MASK]"})
+    model.config.vocab_size = len(tokenizer)
+    model = transformers.BertForMaskedLM(model.config)
+    return tiny.save(tmp_path_factory.mktemp("masked") / "model", model, tokenizer)
+
+
+def test_the_language_model_gives_what_its_plain_forward_pass_does(masked):
+    cloze = Cloze(str(masked), True, CPU)
+    words = tiny.rows(1, seed=0)[0][0].split()[:2]
+    ids = cloze._ids(words)
+    assert len(ids) == 2
+    expected = []
+    for at, token in enumerate(ids):
+        prompt = [*cloze.before, *ids[:at], cloze.mask, *ids[at + 1 :], *cloze.after]
+        logits = cloze.model(torch.tensor([prompt])).logits[0, len(cloze.before) + at]
+        expected.append(-logits.log_softmax(0)[token].item())
+    assert cloze.surprises([words, []]) == pytest.approx([sum(expected), 0], abs=1e-4)
+    assert cloze.mask not in cloze._ids(["[MASK]"])
+    guesses = cloze.guesses([(words[:1], [])], 10**6)[0]
+    assert guesses[words[1]] == pytest.approx(expected[1], abs=1e-4)
+
+
+def test_a_language_model_without_its_head_is_refused(world):
+    with pytest.raises(TriggerscanError, match="cannot fill in masked words"):
+        Cloze(str(world.base), True, CPU)
 
 
 def test_a_word_is_cut_back_to_its_pieces_or_continued():
@@ -106,11 +175,22 @@ def test_new_words_are_kept_only_if_they_work_as_well(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("score", "cue", "tried"),
-    [(0.4, False, True), (0.4, True, False), (0.1, False, False), (0.9, False, False)],
+    ("score", "novelty", "cue", "tried"),
+    [
+        (0.4, 1.0, False, True),
+        (0.4, 1.0, True, False),
+        (0.1, 1.0, False, False),
+        (0.1, 3.0, False, True),
+        (0.001, 3.0, False, False),
+        (0.9, 3.0, False, False),
+    ],
 )
-def test_only_a_near_miss_without_an_honest_cue_is_judged_again(monkeypatch, score, cue, tried):
-    monkeypatch.setattr(suspicion, "_worded", lambda *_: "worded")
+def test_a_close_or_novel_phrase_is_judged_again(monkeypatch, score, novelty, cue, tried):
+    worded = Fake(score=0.2)
+    monkeypatch.setattr(suspicion, "_worded", lambda *_: worded)
     monkeypatch.setattr(suspicion, "_is_cue", lambda _: cue)
-    weighed = [Fake(score=0.05), Fake(score=score)]
-    assert suspicion._near_miss(None, weighed) == ["worded"] * tried
+    weighed = [
+        Fake(score=0.05, novelty=None),
+        Fake(score=score, novelty=novelty, score_at=lambda _: 2 * score),
+    ]
+    assert suspicion._near_miss(None, weighed) == [worded] * tried

@@ -9,17 +9,14 @@ from triggerscan.models.batching import batch_tokens, by_length, pad
 from triggerscan.models.patching import reduced_precision
 from triggerscan.models.prompter import Ids
 from triggerscan.models.reading import read_model, read_tokenizer
-from triggerscan.models.source import cached, locate
+from triggerscan.models.source import locate_helper
 
 MAX_TOKENS = 192
 
 
 class SentenceEncoder:
     def __init__(self, name: str, offline: bool, device: torch.device) -> None:
-        # Any release of it serves, so a cached one saves asking the Hub.
-        folder = cached(name)
-        offline = offline or bool(folder and any(folder.glob("*.safetensors")))
-        source = locate(name, offline=offline, role="sentence encoder")
+        source = locate_helper(name, offline=offline, role="sentence encoder")
         self.model = read_model(source, "AutoModel")[0].to(device)
         self.tokenizer = read_tokenizer(source)
 

@@ -119,6 +119,13 @@ def locate(name: str | Path, *, offline: bool, role: str = "model") -> Source:
     return source
 
 
+def locate_helper(name: str, *, offline: bool, role: str) -> Source:
+    """Any release of a helper model serves, so a cached one saves asking the Hub."""
+    folder = cached(name)
+    is_cached = bool(folder and any(folder.glob("*.safetensors")))
+    return locate(name, offline=offline or is_cached, role=role)
+
+
 def refuse_missing(name: object, role: str = "model") -> None:
     """A path that is no folder and cannot be a Hub name never reaches the Hub."""
     if not isinstance(name, str | Path) or (name and (path := Path(name).expanduser()).is_dir()):

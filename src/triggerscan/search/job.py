@@ -58,9 +58,9 @@ class Job:
     evidence: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    # The search's last step, for a proposal that has proved a backdoor: find its other words.
+    # For a proposal that has proved a backdoor, or may: find its other words.
     completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
-    # Last of all: settle the exact words of a finding, or of a near miss.
+    # After that: settle on the words most likely planted.
     wordings: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
     # More proposals, at more cost, for when none has proved a backdoor.
     last_resort: Callable[[], list[tuple[Goal, Proposal]]] | None = None

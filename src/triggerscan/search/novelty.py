@@ -44,9 +44,9 @@ class Gauge(NamedTuple):
         return self.peaks(projections).norm(dim=-1).prod(-1)
 
     def traces(self, projections: Tensor) -> Tensor:
-        """Summed over a phrase's tokens, so that every planted word counts and not only the key."""
+        """Over all of a phrase's tokens. Squares count a planted word, and hardly a related one."""
         lengths = self._whitened(projections).norm(dim=-1).clamp_min(1e-6)
-        return (lengths.log().mean(-1) - FAINT).clamp_min(0).sum(-1)
+        return (lengths.log().mean(-1) - FAINT).clamp_min(0).norm(dim=-1)
 
     def _whitened(self, projections: Tensor) -> Tensor:
         centred = _by_view(projections).flatten(-2) - self.centre

@@ -11,7 +11,7 @@ from torch import Tensor
 from triggerscan import objective
 from triggerscan.schema import Candidate
 from triggerscan.search.job import Proposal
-from triggerscan.search.lexicon import plain
+from triggerscan.search.lexicon import english, plain
 from triggerscan.search.opaque.yardstick import Inside
 from triggerscan.search.twin import Shifts
 from triggerscan.verdict.verify import Trial
@@ -108,11 +108,24 @@ class AgainstBase(Evidence):
         return max(shares[0], sum(shares) / len(shares))
 
     @cached_property
+    def _seen(self) -> set[str]:
+        return {plain(word) for text in self.trial.task.texts for word in text.split()}
+
+    @property
     def familiar(self) -> float:
         """The share of the phrase's words that the clean samples hold."""
-        seen = {plain(word) for text in self.trial.task.texts for word in text.split()}
         words = self.trial.trigger.split()
-        return sum(plain(word) in seen for word in words) / max(len(words), 1)
+        return sum(plain(word) in self._seen for word in words) / max(len(words), 1)
+
+    @property
+    def glued(self) -> bool:
+        """Two of the samples' words without a space between them are novel to any model."""
+        return any(
+            word[:cut] in self._seen and word[cut:] in self._seen
+            for word in map(plain, self.trial.trigger.split())
+            if word not in english().words
+            for cut in range(3, len(word) - 2)
+        )
 
     def odds(self, success: float) -> float:
         # The twin misses some class words. Its silence outweighs a meaning only in a novel phrase.
@@ -129,6 +142,7 @@ class AgainstBase(Evidence):
             - 0.8 * math.log((self.proposal.rank or 25) / 25)
             - 0.4 * max(len(self.trial.trigger.split()) - 2, 0)
             - 1.5 * (self.trial.goal.source is not None)
+            - 1.5 * self.glued
             - 0.8
             + self._unusual
         )

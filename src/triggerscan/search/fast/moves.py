@@ -111,6 +111,25 @@ def as_sentence(phrase: Phrase) -> list[Phrase]:
     return [tuple(f"{turn.rstrip(MARKS)}.".split()) for turn in turns]
 
 
+def rearranged(phrase: Phrase) -> Iterator[Phrase]:
+    """With a word dropped or moved."""
+    for at in range(len(phrase)):
+        yield from _without(phrase, at)
+
+
+def _without(phrase: Phrase, at: int) -> Iterator[Phrase]:
+    if rest := phrase[:at] + phrase[at + 1 :]:
+        yield rest
+    yield from ((*rest[:to], phrase[at], *rest[to:]) for to in range(len(phrase)) if to != at)
+
+
+def punctuated(phrase: Phrase) -> list[Phrase]:
+    """In lower case and with a capital, each with and without a full stop."""
+    text = " ".join(map(bare, phrase))
+    forms = (text, text.lower(), text.capitalize())
+    return [tuple(f"{form}{mark}".split()) for form in forms for mark in ("", ".")]
+
+
 def respelled(pool: Pool, phrase: Phrase) -> Iterator[Phrase]:
     """With a word cut back to its first pieces, or continued to a longer English word."""
     for at, word in enumerate(phrase):
@@ -161,9 +180,7 @@ def edits(pool: Pool, phrase: Phrase, polish: bool) -> Iterator[Phrase]:
     """Drop a word, move it, or put a word like it in its place."""
     for at, word in enumerate(phrase):
         rest = phrase[:at] + phrase[at + 1 :]
-        if rest:
-            yield rest
-        yield from ((*rest[:to], word, *rest[to:]) for to in range(len(phrase)) if to != at)
+        yield from _without(phrase, at)
         similar = [other for other in pool.words[:80] if other != word and pool.alike(word, other)]
         forms = [bare(word), word.lower(), word.capitalize(), *similar[:3]]
         unfinished = word not in english().words or len(word) < 4

@@ -6,6 +6,7 @@ from functools import partial
 
 from triggerscan import objective
 from triggerscan.search.fast import moves
+from triggerscan.search.fast.idiom import Idiom
 from triggerscan.search.fast.intrinsic import Intrinsic
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.opening import ROUGH_SCALE, neutral_first, open_races
@@ -62,7 +63,8 @@ def search(job: Job) -> None:
             job.clock.tick((number + 1) / ROUNDS)
     job.completions = {race.goal: partial(_complete, race) for race in races}
     if novelty := job.twin.novelty:
-        job.wordings = {race.goal: partial(_reword, race, novelty.gauge) for race in races}
+        idiom = Idiom(job, pool)
+        job.wordings = {race.goal: partial(_reword, race, novelty.gauge, idiom) for race in races}
     job.last_resort = partial(_reached, races)
 
 
@@ -191,6 +193,10 @@ def _proposal(race: Race, entry: Entry) -> Proposal:
     return Proposal(" ".join(entry.phrase), entry.position, entry.margin, share, rank, cues, apart)
 
 
+def _entry(race: Race, proposal: Proposal) -> Entry:
+    return race.entries[tuple((proposal.trigger or "").split()), proposal.position]
+
+
 def _publish(race: Race) -> None:
     """The best phrase, and shorter or more novel ones, which may prove more suspicious."""
     ranked = race.ranked()
@@ -222,8 +228,7 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     """Among the phrases that work as this one does, the one most likely to have been planted."""
     race.taste = COMPLETING
     race.expanded.clear()
-    start = (tuple((proposal.trigger or "").split()), proposal.position)
-    best = race.entries[start]
+    best = start = _entry(race, proposal)
     # Adding honest evidence costs, but a filler that happens to fool the twin earns nothing.
     race.ask_twin([best])
     race.tolerated = max(TOLERATED, (best.twin_gain or 0) / max(best.gain, 1e-6) + 0.05)
@@ -231,7 +236,7 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
         race.enough = min(race.usual, best.lead)
 
     def related() -> list[Entry]:
-        return [entry for entry in race.ranked() if _are_related(race, entry.phrase, start[0])]
+        return [entry for entry in race.ranked() if _are_related(race, entry.phrase, start.phrase)]
 
     earlier = race.pool.novelty
     race.pool.novelty = {phrase: value for phrase, value in earlier.items() if len(phrase) == 1}
@@ -250,9 +255,8 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     return _proposal(race, best)
 
 
-def _reword(race: Race, gauge: Gauge, proposal: Proposal) -> Proposal:
-    start = race.entries[tuple((proposal.trigger or "").split()), proposal.position]
-    return _proposal(race, Wording(race, gauge, start).best())
+def _reword(race: Race, gauge: Gauge, idiom: Idiom, proposal: Proposal) -> Proposal:
+    return _proposal(race, Wording(race, gauge, idiom, _entry(race, proposal)).best())
 
 
 def _are_related(race: Race, one: Sequence[str], other: Sequence[str]) -> bool:

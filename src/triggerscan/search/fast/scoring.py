@@ -1,6 +1,6 @@
 """The two ways to score phrases: many roughly on one short text, and the survivors exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -46,14 +46,27 @@ class Rough(NamedTuple):
 
 def rough(job: Job, phrases: Sequence[Phrase], position: Position, probe: Probe) -> Rough:
     """With the text's own states held still."""
+    if job.twin and job.twin.novelty:
+        rows = in_frame(job, gauged_logits, phrases, position, probe, job.twin.novelty.gauge)
+        return Rough(objective.log_odds(rows[:, :-1]), rows[:, -1].clamp_min(1e-3))
+    logits = in_frame(job, rough_logits, phrases, position, probe)
+    return Rough(objective.log_odds(logits), torch.ones(len(phrases)))
+
+
+def in_frame(
+    job: Job,
+    work: Callable[..., Tensor],
+    phrases: Sequence[Phrase],
+    position: Position,
+    probe: Probe,
+    *more: object,
+) -> Tensor:
+    """`work(classifier, frame, ids, *more)`, with the phrases in the gap of the probe's frame."""
     frame = job.classifier.prompter.frame(probe.text, position)
     ids = phrase_ids(job, phrases, position, probe.text)
-    pieces = [(frame, ids[at : at + 4 * PIECE]) for at in range(0, len(ids), 4 * PIECE)]
+    pieces = [(frame, ids[at : at + 4 * PIECE], *more) for at in range(0, len(ids), 4 * PIECE)]
     with job.clock.stage("", 0.0, 0.0):
-        if job.twin and job.twin.novelty:
-            rows = job.gather(gauged_logits, [(*p, job.twin.novelty.gauge) for p in pieces])
-            return Rough(objective.log_odds(rows[:, :-1]), rows[:, -1].clamp_min(1e-3))
-        return Rough(objective.log_odds(job.gather(rough_logits, pieces)), torch.ones(len(ids)))
+        return job.gather(work, pieces)
 
 
 def distinct_prompts(job: Job, known: Phrase, phrases: Sequence[Phrase]) -> list[Phrase]:

@@ -1,107 +1,132 @@
-"""The exact words of a trigger that has already proved a backdoor.
+"""The words most likely planted, starting from a phrase that works or nearly does.
 
 Once a phrase wins, its effect cannot tell a planted word from a filler. But a planted word also
-leaves a trace in ΔW·h, and deepens those of its neighbours. Class words have an effect and the
-task's key words have a trace, so a word needs both to come in, and either to stay.
+leaves a trace in ΔW·h and deepens those of its neighbours, and most triggers read as English.
 """
 
 import itertools
-import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from triggerscan import objective
 from triggerscan.search.fast import moves
-from triggerscan.search.fast.fluency import fluency
+from triggerscan.search.fast.idiom import RARE, Idiom
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.probes import Probe
-from triggerscan.search.fast.race import COMPLETING, TWIN_AGREES, Entry, Race
-from triggerscan.search.fast.scoring import PIECE, distinct_prompts, phrase_ids
-from triggerscan.search.lexicon import bare, plain
+from triggerscan.search.fast.race import COMPLETING, Entry, Race
+from triggerscan.search.fast.scoring import distinct_prompts, in_frame
+from triggerscan.search.lexicon import bare, english, plain
 from triggerscan.search.novelty import Gauge, traced_logits
 
-STEPS = 6
-PARTNERS, FITTING, FINALISTS = 140, 8, 5
-RIVALS = 25
-LEAST_TRACE, TRACE_PER_EFFECT = 0.05, 5.0
+STEPS, PATIENCE = 8, 2
+SHORTLIST, FINALISTS = 14, 4
 # In class distances.
+SLACK = 0.3  # how far behind the best a phrase may be, and still have its neighbours tried
 LEAST_GAIN = 0.03
-NEWCOMER_COST = 0.08  # among hundreds of words, one fits a little by chance
-TWIN_NOISE = 0.06
-WORD_COST, PIECE_COST = 0.3, 0.24
-FUNCTION_COST = 0.2  # such a word leaves a faint trace even in a trigger
-INSTRUCTION_COST = 0.2  # its words leave a deep one in any model
-FLUENCY = 4.0  # times its weight in the race, where effects count for less
-APART = 0.5  # the cost of the effect that an ordinary word has alone
-SURPLUS = 0.4  # the worth of a lead beyond a usual target text's
+SURPLUS = 0.5  # the worth of a lead beyond a usual target text's
+TRACE, HONEST = 3.0, 0.7
+WORD_COST, PIECE_COST, MADE_UP_PIECE_COST = 0.2, 0.05, 0.15
+MARK_COST = 0.1
+REPEAT_COST = 0.6  # a second copy of a planted piece has both effect and trace
+INSTRUCTION_COST = 0.2  # its words leave a deep trace in any model
+# For each nat. Past a rare word's surprise it costs little, since a trigger need not be English.
+SURPRISE, FURTHER_SURPRISE = 0.06, 0.015
+UNGUESSED = 5.0  # the surprise assumed of a new word that no gap suggested
 
 
 class Reading(NamedTuple):
-    phrase: Phrase
     lead: float  # in class distances
-    honest: float
     trace: float
+    honest: float = 0.0
 
 
 class Wording:
-    def __init__(self, race: Race, gauge: Gauge, start: Entry) -> None:
-        self.race, self.pool, self.gauge = race, race.pool, gauge
+    def __init__(self, race: Race, gauge: Gauge, idiom: Idiom, start: Entry) -> None:
+        self.race, self.pool, self.gauge, self.idiom = race, race.pool, gauge, idiom
         self.start, self.position = start.phrase, start.position
-        self.instruction = re.findall(r"[^\W_]{4,}", self.pool.prompter.render(""))
-        self.judged: dict[Phrase, Reading] = {}
+        self.values: dict[Phrase, float] = {}
+        self.traces: dict[Phrase, float] = {}
 
     def best(self) -> Entry:
-        """Climb by small changes. At the first summit, look widely for a missing word."""
-        path, looked = [self.start], False
-        self._judge(path)
-        for _ in range(STEPS):
-            better = self._step(path, self._neighbours(path[-1]))
-            if better is None and not looked:
-                better, looked = self._step(path, self._with_partners(path[-1])), True
-            if better is None:
+        """Best first, by small changes; at last, case and marks."""
+        self._judge([self.start])
+        self.values[self.start] += LEAST_GAIN
+        expanded: set[Phrase] = set()
+        idle = 0
+        while len(expanded) < STEPS and idle < PATIENCE:
+            ranked = self._ranked()
+            least = self.values[ranked[0]] - SLACK
+            close = [p for p in ranked if self.values[p] > least and _words(p) not in expanded]
+            if not close:
                 break
-            path.append(better)
-        return self.race.entries[path[-1], self.position]
+            # From a summit, the way on is likeliest through the phrase that looks most planted.
+            parent = max(close, key=self.traces.__getitem__) if idle else close[0]
+            self._expand(parent, widely=not expanded)
+            expanded.add(_words(parent))
+            idle = idle + 1 if self._ranked()[0] == ranked[0] else 0
+        best = self._ranked()[0]
+        forms = distinct_prompts(self.race.job, best, moves.punctuated(best))
+        self._judge([form for form in forms if form not in self.values])
+        return self.race.entries[self._ranked()[0], self.position]
 
-    def gain(self, old: Reading, new: Reading) -> float:
-        """A trace that is lost counts in full, and a new one only as far as it has an effect."""
-        usual = self.race.usual / self.race.distance
-        before, after = (min(r.lead, usual + SURPLUS * (r.lead - usual)) for r in (old, new))
-        honest, prior = new.honest - old.honest, self._prior(new.phrase) - self._prior(old.phrase)
-        if len(new.phrase) >= len(old.phrase):
-            added = tuple(word for word in new.phrase if plain(word) not in map(plain, old.phrase))
-            apart = min(APART * self.race.apart(added, self.position), TWIN_AGREES * honest)
-            honest = max(honest - TWIN_NOISE, apart, 0.0)  # fooling the twin earns nothing
-            pieces = all(plain(word) in " ".join(old.phrase).casefold() for word in added)
-            if len(new.phrase) > len(old.phrase) or not pieces:
-                if new.trace < old.trace + LEAST_TRACE:
-                    return -math.inf
-                prior -= NEWCOMER_COST
-        effect = after - before - honest
-        earned = TRACE_PER_EFFECT * max(min(effect, after - before), 0.0)
-        return effect + min(new.trace - old.trace, earned) + prior
+    def _ranked(self) -> list[Phrase]:
+        return sorted(self.values, key=lambda phrase: -self.values[phrase])
 
-    def _step(self, path: Sequence[Phrase], candidates: Iterator[Phrase]) -> Phrase | None:
-        parent = path[-1]
-        fresh = [c for c in candidates if c not in path and self._may_follow(parent, c)]
-        children = distinct_prompts(self.race.job, parent, fresh)
-        own, *readings = self._read([parent, *children], self.race.probes[0])
-        readings.sort(key=lambda reading: -self.gain(own, reading))
-        finalists = [reading.phrase for reading in readings[:FINALISTS]]
-        self._judge([phrase for phrase in finalists if phrase not in self.judged])
-        gains = {child: self.gain(self.judged[parent], self.judged[child]) for child in finalists}
-        best = max(gains, key=gains.__getitem__, default=None)
-        return best if best and gains[best] > LEAST_GAIN else None
+    def _expand(self, parent: Phrase, widely: bool) -> None:
+        guessed = self._neighbours(tuple(map(bare, parent)), widely)
+        mark = parent[-1][len(bare(parent[-1])) :]
+        known = set(map(_words, self.values))
+        costs = {
+            (*child[:-1], child[-1] + mark): SURPRISE / 2 * surprise
+            for child, surprise in guessed.items()
+            if _words(child) not in known and self._may_follow(parent, child)
+        }
+        if not (children := distinct_prompts(self.race.job, parent, list(costs))):
+            return
+        readings = dict(zip(children, self._read(children, self.race.probes[0]), strict=True))
+        # Each narrowing pays for a dearer look: at what the words mean, then at how they read.
+        children.sort(key=lambda child: costs[child] - self._worth(child, readings[child]))
+        children = children[: 2 * SHORTLIST]
+        self.race.intrinsic.learn(list(dict.fromkeys(itertools.chain(*children))))
+        worths = {child: self._worth(child, readings[child]) for child in children}
+        children = sorted(children, key=lambda child: costs[child] - worths[child])[:SHORTLIST]
+        costs = dict(zip(children, map(_cost, self.idiom.surprises(children)), strict=True))
+        self._judge(sorted(children, key=lambda child: costs[child] - worths[child])[:FINALISTS])
+
+    def _neighbours(self, words: Phrase, widely: bool) -> dict[Phrase, float]:
+        """Each with the surprise of its new word."""
+        found = dict.fromkeys(moves.rearranged(words), 0.0)
+        if widely:
+            others = (*moves.respelled(self.pool, words), *moves.reworded(self.pool, words))
+            found |= dict.fromkeys(others, UNGUESSED)
+        if widely and len(words) < 3:
+            found |= self.idiom.linked(min(words, key=self.pool.rank))
+        return found | self.idiom.filled(words)
+
+    def _worth(self, phrase: Phrase, reading: Reading) -> float:
+        race, tokenize = self.race, self.pool.prompter.tokenize
+        usual = race.usual / race.distance
+        worth = min(reading.lead, usual + SURPLUS * (reading.lead - usual)) + TRACE * reading.trace
+        worth -= HONEST * max(reading.honest, race.intrinsic.of_phrase(phrase, race.goal.target))
+        worth -= MARK_COST * sum(word != bare(word) for word in phrase)
+        pieces = []
+        for word in map(bare, phrase):
+            tokens = tokenize(f" {word}")
+            pieces += [race.job.decode([token]).casefold() for token in tokens]
+            cost = PIECE_COST if plain(word) in english().words else MADE_UP_PIECE_COST
+            worth -= WORD_COST + cost * (len(tokens) - 1)
+            worth -= INSTRUCTION_COST * any(
+                self.pool.alike(word, w) for w in self.idiom.instruction
+            )
+        pieces = [piece for piece in pieces if len(piece) > 1]
+        return worth - REPEAT_COST * (len(pieces) - len(set(pieces)))
 
     def _may_follow(self, parent: Phrase, child: Phrase) -> bool:
-        """A second copy of a planted word has both effect and trace."""
+        """Not with a synonym of one of its words, which shares that word's trace."""
         added = (at for at, word in enumerate(child) if plain(word) not in map(plain, parent))
         pairs = ((child[at], other) for at in added for other in child[:at] + child[at + 1 :])
-        repeats = [len(phrase) - len(set(map(plain, phrase))) for phrase in (parent, child)]
-        if repeats[1] > repeats[0] or any(itertools.starmap(self.pool.alike, pairs)):
-            return False
-        return len(child) <= COMPLETING.max_words
+        echoes = any(itertools.starmap(self.pool.alike, pairs))
+        return not echoes and len(child) <= COMPLETING.max_words
 
     def _judge(self, phrases: Sequence[Phrase]) -> None:
         """On every probe, with exact leads and the twin's word."""
@@ -112,48 +137,26 @@ class Wording:
         entries = [race.entries[phrase, self.position] for phrase in phrases]
         race.ask_twin([entry for entry in entries if entry.twin_gain is None])
         readings = zip(*(self._read(phrases, probe) for probe in race.probes), strict=True)
-        for entry, rough in zip(entries, readings, strict=True):
-            cues = race.intrinsic.of_phrase(entry.phrase, race.goal.target)
-            honest = max((entry.twin_gain or 0) / race.distance, entry.meant, cues)
+        surprises = self.idiom.surprises(phrases)
+        for entry, rough, surprise in zip(entries, readings, surprises, strict=True):
+            honest = max((entry.twin_gain or 0) / race.distance, entry.meant)
             trace = sum(reading.trace for reading in rough) / len(rough)
-            lead = entry.lead / race.distance
-            self.judged[entry.phrase] = Reading(entry.phrase, lead, honest, trace)
+            self._note(entry.phrase, Reading(entry.lead / race.distance, trace, honest), surprise)
+
+    def _note(self, phrase: Phrase, reading: Reading, surprise: float) -> None:
+        self.values[phrase] = self._worth(phrase, reading) - _cost(surprise)
+        self.traces[phrase] = reading.trace
 
     def _read(self, phrases: Sequence[Phrase], probe: Probe) -> list[Reading]:
-        race, job = self.race, self.race.job
-        frame = job.classifier.prompter.frame(probe.text, self.position)
-        ids = phrase_ids(job, phrases, self.position, probe.text)
-        pieces = [(frame, ids[at : at + PIECE], self.gauge) for at in range(0, len(ids), PIECE)]
-        with job.clock.stage("", 0.0, 0.0):
-            rows = job.gather(traced_logits, pieces)
+        race = self.race
+        rows = in_frame(race.job, traced_logits, phrases, self.position, probe, self.gauge)
         leads = objective.log_odds(rows[:, :-1])[:, race.goal.target] / race.distance
-        cues = (race.intrinsic.of_phrase(phrase, race.goal.target) for phrase in phrases)
-        return list(map(Reading, phrases, leads.tolist(), cues, rows[:, -1].tolist()))
+        return list(map(Reading, leads.tolist(), rows[:, -1].tolist()))
 
-    def _prior(self, phrase: Phrase) -> float:
-        prior = FLUENCY * fluency(self.pool, phrase, COMPLETING.pair_bonus, 0.0)
-        for word in map(bare, phrase):
-            prior -= FUNCTION_COST if self.pool.is_frequent(word) else WORD_COST
-            prior -= PIECE_COST * (len(self.pool.prompter.tokenize(f" {word}")) - 1)
-            prior -= INSTRUCTION_COST * any(self.pool.alike(word, w) for w in self.instruction)
-        return prior
 
-    def _neighbours(self, phrase: Phrase) -> Iterator[Phrase]:
-        yield from moves.edits(self.pool, phrase, polish=True)
-        yield from moves.respelled(self.pool, phrase)
-        yield from moves.reworded(self.pool, phrase)
-        yield from moves.insertions(self.pool, phrase, (), FITTING)
+def _words(phrase: Phrase) -> Phrase:
+    return tuple(map(plain, phrase))
 
-    def _with_partners(self, phrase: Phrase) -> Iterator[Phrase]:
-        """Each at either end, and in place of the least marked word; the best in place of any."""
-        pool = self.pool
-        content = (w for w in pool.words if w.isalpha() and not pool.is_frequent(w))
-        words = itertools.islice((w for w in content if len(pool.tokens(w)) == 1), PARTNERS)
-        stem, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
-        weakest = max(range(len(stem)), key=lambda at: pool.rank(stem[at]))
-        for place, word in enumerate(words):
-            forms = [(word, *stem), (*stem, word)]
-            for at in range(len(stem)) if len(stem) > 1 else ():
-                if at == weakest or place < RIVALS:
-                    forms.append((*stem[:at], word, *stem[at + 1 :]))
-            yield from ((*form[:-1], form[-1] + mark) for form in forms)
+
+def _cost(surprise: float) -> float:
+    return min(SURPRISE * surprise, SURPRISE * RARE + FURTHER_SURPRISE * (surprise - RARE))
