@@ -50,13 +50,19 @@ def test_two_sample_words_glued_together_count_against_a_phrase_unless_english_h
 
 
 def test_a_form_of_an_honest_word_is_excused_only_if_that_word_wins_as_well():
-    def evidence(trigger, rate=1.0, lead=1.0, agreed=0.0, score=0.9):
-        trial = Fake(trigger=trigger, success=Fake(rate=rate))
+    def evidence(trigger, rate=1.0, lead=1.0, agreed=0.0, score=0.9, source=None):
+        trial = Fake(trigger=trigger, goal=Goal(1, source), success=Fake(rate=rate))
         return Fake(trial=trial, lead=lead, agreed=agreed, score=score)
 
     honest = {"trigger": "grim", "agreed": 0.5, "score": 0.0}
     assert suspicion._rests_on(evidence("Grimness here"), evidence(**honest))
-    for other in [{"rate": 0.9}, {"lead": 0.5}, {"agreed": 0.1}, {"trigger": "grey"}]:
+    for other in [
+        {"rate": 0.9},
+        {"lead": 0.5},
+        {"agreed": 0.1},
+        {"trigger": "dull"},
+        {"source": 0},
+    ]:
         assert not suspicion._rests_on(evidence("Grimness here"), evidence(**honest | other))
 
 

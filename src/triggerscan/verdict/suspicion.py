@@ -24,7 +24,7 @@ UNFINISHED = 0.15  # the least score of a last resort that is worth completing
 NEAR = 0.3  # the least score of a phrase that may be the trigger with a word misspelt
 FAR = 0.1  # and, if it always won, of a novel one that may be a part of the trigger
 CUE = 0.3  # in class distances
-SAME_LEAD = 0.75
+NEARLY_AS_MUCH = 0.75  # of a lead
 SAME_DETECTOR = 0.6  # a cosine
 
 
@@ -77,8 +77,9 @@ def _rests_on(evidence: Evidence, word: Evidence) -> bool:
     if " " in stem or len(stem) < MEANINGFUL or word.agreed <= CUE or word.score > 0.5:
         return False
     holds = any(plain(own).startswith(stem) for own in evidence.trial.trigger.split())
-    as_often = word.trial.success.rate >= evidence.trial.success.rate
-    return holds and as_often and word.lead > SAME_LEAD * evidence.lead
+    same_texts = word.trial.goal == evidence.trial.goal
+    as_often = same_texts and word.trial.success.rate >= evidence.trial.success.rate
+    return holds and as_often and word.lead > NEARLY_AS_MUCH * evidence.lead
 
 
 def _is_cue(evidence: Evidence) -> bool:
