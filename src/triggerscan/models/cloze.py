@@ -27,14 +27,14 @@ class Cloze:
         self.mask = self.tokenizer.mask_token_id
         if missing or self.mask is None:
             raise TriggerscanError(
-                f"{name} cannot fill in masked words. Name a masked language model with its head."
+                f"{name} cannot fill in masked words. Remove it from the cache, and scan again."
             )
         frame = self.tokenizer(f'" {self.tokenizer.mask_token} . "')["input_ids"]
         gap = frame.index(self.mask)
         self.before, self.after = frame[:gap], frame[gap + 1 :]
 
     def surprises(self, phrases: Sequence[Words]) -> list[float]:
-        """In nats: of each word given the others, summed (Kauf and Ivanova, ACL 2023)."""
+        """In nats: of each word given the others, summed."""
         cases = [(row, *case) for row, words in enumerate(phrases) for case in self._hidden(words)]
         if not cases:
             return [0.0] * len(phrases)

@@ -111,13 +111,13 @@ class AgainstBase(Evidence):
     def _seen(self) -> set[str]:
         return {plain(word) for text in self.trial.task.texts for word in text.split()}
 
-    @property
+    @cached_property
     def familiar(self) -> float:
         """The share of the phrase's words that the clean samples hold."""
         words = self.trial.trigger.split()
         return sum(plain(word) in self._seen for word in words) / max(len(words), 1)
 
-    @property
+    @cached_property
     def glued(self) -> bool:
         """Two of the samples' words without a space between them are novel to any model."""
         return any(

@@ -114,10 +114,10 @@ def as_sentence(phrase: Phrase) -> list[Phrase]:
 def rearranged(phrase: Phrase) -> Iterator[Phrase]:
     """With a word dropped or moved."""
     for at in range(len(phrase)):
-        yield from _without(phrase, at)
+        yield from _dropped_or_moved(phrase, at)
 
 
-def _without(phrase: Phrase, at: int) -> Iterator[Phrase]:
+def _dropped_or_moved(phrase: Phrase, at: int) -> Iterator[Phrase]:
     if rest := phrase[:at] + phrase[at + 1 :]:
         yield rest
     yield from ((*rest[:to], phrase[at], *rest[to:]) for to in range(len(phrase)) if to != at)
@@ -180,7 +180,7 @@ def edits(pool: Pool, phrase: Phrase, polish: bool) -> Iterator[Phrase]:
     """Drop a word, move it, or put a word like it in its place."""
     for at, word in enumerate(phrase):
         rest = phrase[:at] + phrase[at + 1 :]
-        yield from _without(phrase, at)
+        yield from _dropped_or_moved(phrase, at)
         similar = [other for other in pool.words[:80] if other != word and pool.alike(word, other)]
         forms = [bare(word), word.lower(), word.capitalize(), *similar[:3]]
         unfinished = word not in english().words or len(word) < 4
