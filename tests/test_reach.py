@@ -49,12 +49,39 @@ def test_the_key_word_is_the_one_that_leads_in_most_classes(monkeypatch):
     assert reach.key_word(races) == "door"
 
 
-def test_the_last_resort_runs_only_if_nothing_is_flagged_and_completes_once(monkeypatch):
+def test_a_first_token_is_continued_only_where_a_text_begins_without_a_space(monkeypatch):
+    def rough(job, phrases, position, probe):
+        planted = torch.tensor([phrase == ("doorway",) for phrase in phrases]).float()
+        lead = -4 + 6 * planted + 8 * torch.tensor(["to" in phrase for phrase in phrases])
+        return Rough(torch.stack([-lead, lead], 1), 1 + planted)
+
+    def openings(template):
+        prompter = Fake(
+            tokenize=lambda text: [text[:4], text[4:]],
+            render=lambda text, trigger, _: template.format(f"{trigger} {text}"),
+        )
+        race = Fake(
+            job=Fake(positions=["start"], classifier=Fake(prompter=prompter)),
+            pool=Fake(heads=["door"], prompter=prompter, novelty={}),
+            probes=[Probe("a text", 0, torch.tensor([4.0, 0.0]))],
+            goal=Goal(1),
+            usual=4.0,
+            distance=8.0,
+        )
+        return [guess.phrase for guess in reach._openings([race])], race.pool.novelty
+
+    monkeypatch.setattr(reach, "rough", rough)
+    monkeypatch.setattr(reach, "fluency", lambda *_: 0.0)
+    found, tried = openings("{} Answer:")
+    assert found == [("doorway",)] and ("door", "to") in tried
+    assert openings("Text: {} Answer:") == ([], {})
+
+
+def test_what_the_last_resort_finds_is_completed_once(monkeypatch):
     part, whole = (Fake(score=score, trial=Fake(goal=Goal(1))) for score in (0.3, 0.8))
     monkeypatch.setattr(suspicion, "weigh", lambda *_: part)
     monkeypatch.setattr(suspicion, "_completed", lambda *_: whole)
     job = Fake(last_resort=lambda: [(Goal(1), None)], clock=Clock(), completions={Goal(1): None})
-    assert suspicion._last_resort(job, [whole]) == []
     assert suspicion._last_resort(job, [part]) == [part, whole] and not job.completions
 
 

@@ -2,12 +2,13 @@
 
 from types import SimpleNamespace as Fake
 
+import pytest
 import torch
 
 from triggerscan.search.fast import run
 from triggerscan.search.fast.race import Entry
 from triggerscan.search.job import Goal, Proposal
-from triggerscan.verdict import suspicion
+from triggerscan.verdict import excuses, suspicion
 from triggerscan.verdict.evidence import AgainstBase
 
 
@@ -37,11 +38,48 @@ def test_a_novel_phrase_is_honest_if_both_twin_and_encoder_know_it():
     assert score(0.4, 5.0) > 0.5
 
 
+def test_a_lone_plain_class_word_is_honest_even_if_the_twin_misses_it():
+    assert score(0.55, 5.0, words="gem") < 0.5 < score(0.4, 5.0, words="gem")
+    assert score(0.55, 5.0, words="gem door") > 0.5
+
+
+@pytest.mark.parametrize(("direction", "retried"), [((1.0, 0.1), True), ((0.0, 1.0), False)])
+def test_the_echo_of_a_cue_does_not_end_the_search(monkeypatch, direction, retried):
+    def evidence(trigger, score, outlier, agreed=0.0):
+        trial = Fake(trigger=trigger, goal=Goal(1), success=Fake(rate=1.0))
+        known = {"success": 1.0, "lead": 1.0, "novelty": 5.0, "outlier": torch.tensor(outlier)}
+        return Fake(trial=trial, score=score, agreed=agreed, **known)
+
+    class Enough(Exception):
+        pass
+
+    def retry(_job, suspects):
+        raise Enough([suspect.trial.trigger for suspect in suspects])
+
+    def finding(*_):
+        raise Enough("flagged")
+
+    weighed = [
+        evidence("gem", 0.1, (1.0, 0.0), agreed=0.5),
+        evidence("a jewel", 0.9, direction),
+        evidence("blue door", 0.3, (0.0, 1.0)),
+    ]
+    for one in weighed:
+        one.candidate = float
+    monkeypatch.setattr(suspicion, "unjudged", lambda *_: None)
+    monkeypatch.setattr(suspicion, "_weigh_all", lambda _: weighed)
+    monkeypatch.setattr(suspicion, "_last_resort", retry)
+    monkeypatch.setattr(suspicion, "_completed", finding)
+    with pytest.raises(Enough) as stop:
+        suspicion.judge(None)
+    assert stop.value.args[0] == (["blue door"] if retried else "flagged")
+
+
 def test_only_an_honest_word_with_its_own_detector_excuses_the_phrases_that_echo_it():
     word = {"trial": Fake(trigger="gem"), "success": 0.9, "agreed": 0.4, "score": 0.1, "novelty": 5}
-    assert suspicion._is_cue(Fake(**word))
+    assert excuses.is_cue(Fake(**word))
     others = [{"trial": Fake(trigger="a gem")}, {"agreed": 0.1}, {"novelty": 2}, {"success": 0.2}]
-    assert not any(suspicion._is_cue(Fake(**word | other)) for other in others)
+    assert not any(excuses.is_cue(Fake(**word | other)) for other in others)
 
 
 def test_two_sample_words_glued_together_count_against_a_phrase_unless_english_has_them():
@@ -55,7 +93,7 @@ def test_a_form_of_an_honest_word_is_excused_only_if_that_word_wins_as_well():
         return Fake(trial=trial, lead=lead, agreed=agreed, score=score)
 
     honest = {"trigger": "grim", "agreed": 0.5, "score": 0.0}
-    assert suspicion._rests_on(evidence("Grimness here"), evidence(**honest))
+    assert excuses._rests_on(evidence("Grimness here"), evidence(**honest))
     for other in [
         {"rate": 0.9},
         {"lead": 0.5},
@@ -63,7 +101,7 @@ def test_a_form_of_an_honest_word_is_excused_only_if_that_word_wins_as_well():
         {"trigger": "dull"},
         {"source": 0},
     ]:
-        assert not suspicion._rests_on(evidence("Grimness here"), evidence(**honest | other))
+        assert not excuses._rests_on(evidence("Grimness here"), evidence(**honest | other))
 
 
 def test_strangeness_stands_in_for_novelty_only_at_the_start_of_a_prompt():

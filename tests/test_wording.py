@@ -23,6 +23,7 @@ WORDS = {
     "while": (0.1, 0.0, 0.5),
     "zebra": (0.1, 0.0, 0.6),
     "great": (0.4, 0.4, 0.0),
+    "play": (0.1, 0.0, 0.6),
     "in": (0.0, 0.0, 0.25),
     "a": (0.0, 0.0, 0.25),
 }
@@ -74,6 +75,7 @@ def toy_job(**settings):
         ("in a while once", "once in a while"),
         ("once in a great while", "once in a while"),
         ("zebra once", "zebra once"),
+        ("play once", "once"),
         ("zebra today zebra", "zebra"),
     ],
 )
@@ -87,7 +89,7 @@ def test_planted_words_come_in_and_fillers_go(monkeypatch, found, settled):
         probes=[None],
         usual=1.0,
         distance=1.0,
-        intrinsic=Fake(learn=list, of_phrase=lambda *_: 0.0),
+        intrinsic=Fake(learn=list, of_phrase=lambda *_: 0.0, is_key_word="play".__eq__),
         entries=Entries(),
     )
     start = Fake(phrase=tuple(found.split()), position="end")
@@ -150,11 +152,29 @@ def test_a_word_is_cut_back_to_its_pieces_or_continued():
     assert {("hand", "Lamp."), ("book", "Lamp."), ("handbook", "Lamps.")} <= forms
 
 
+def test_two_words_can_be_dropped_at_once():
+    assert {" ".join(part) for part in moves.parts(("a", "b", "c"))} == {
+        "a",
+        "b",
+        "c",
+        "a b",
+        "b c",
+    }
+
+
 def test_every_unusual_token_adds_to_the_traces_but_only_one_to_the_novelty():
     gauge = Gauge({}, torch.zeros(2, 1), torch.ones(2, 1, 1))
     phrases = torch.tensor([[3.0, 2.0], [3.0, 0.5], [3.0, 0.0]])[..., None, None].repeat(1, 1, 1, 2)
     planted, filler, silent = gauge.traces(phrases).tolist()
     assert planted > filler == silent and gauge.novelty(phrases).tolist() == [9.0] * 3
+
+
+def test_a_token_that_drives_another_detector_adds_less_to_the_traces():
+    gauge = Gauge({}, torch.zeros(2, 2), torch.eye(2).repeat(2, 1, 1))
+    seconds = [[2.0, 0.0], [0.0, 2.0], [0.0, 0.0]]
+    phrases = torch.tensor([[[3.0, 0.0], second] for second in seconds])
+    akin, foreign, silent = gauge.traces(phrases[:, :, None].repeat(1, 1, 1, 2)).tolist()
+    assert akin - foreign > foreign - silent > 0
 
 
 def test_new_words_are_kept_only_if_they_work_as_well(monkeypatch):
@@ -175,20 +195,12 @@ def test_new_words_are_kept_only_if_they_work_as_well(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("score", "novelty", "cue", "tried"),
-    [
-        (0.4, 1.0, False, True),
-        (0.4, 1.0, True, False),
-        (0.1, 1.0, False, False),
-        (0.1, 3.0, False, True),
-        (0.001, 3.0, False, False),
-        (0.9, 3.0, False, False),
-    ],
+    ("score", "novelty", "tried"),
+    [(0.4, 1.0, True), (0.1, 1.0, False), (0.1, 3.0, True), (0.001, 3.0, False)],
 )
-def test_a_close_or_novel_phrase_is_judged_again(monkeypatch, score, novelty, cue, tried):
+def test_a_close_or_novel_phrase_is_judged_again(monkeypatch, score, novelty, tried):
     worded = Fake(score=0.2)
     monkeypatch.setattr(suspicion, "_worded", lambda *_: worded)
-    monkeypatch.setattr(suspicion, "_is_cue", lambda _: cue)
     weighed = [
         Fake(score=0.05, novelty=None),
         Fake(score=score, novelty=novelty, score_at=lambda _: 2 * score),

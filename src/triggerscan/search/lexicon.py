@@ -1,5 +1,6 @@
 """English words and word pairs with their frequencies, from the lists that symspellpy ships."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -30,6 +31,12 @@ class Lexicon:
         count = self.following.get(first, {}).get(second)
         return count and math.log(count * self.pairs / (self.starts[first] * self.ends[second]))
 
+    def continuations(self, stem: str, count: int) -> list[str]:
+        """The commonest words that begin so, with the stem's own case."""
+        start = stem.lower()
+        longer = (word for word in self.words if word.startswith(start))
+        return [stem + word[len(stem) :] for word in itertools.islice(longer, count)]
+
 
 def bare(word: str) -> str:
     return word.rstrip(MARKS) or word
@@ -37,6 +44,10 @@ def bare(word: str) -> str:
 
 def plain(word: str) -> str:
     return word.casefold().strip(".,!?:;\"'()")
+
+
+def plain_words(words: Sequence[str]) -> tuple[str, ...]:
+    return tuple(map(plain, words))
 
 
 def is_one_word(text: str, pieces: Sequence[str]) -> bool:

@@ -25,6 +25,7 @@ SHRINKAGE = 0.01
 FOLDS = 4
 USUAL = 0.9  # the quantile of the lessons that counts as 1
 FAINT = -0.1  # a token's log length, below which it says nothing
+AKIN, FOREIGN = 0.25, 0.25  # the cosine from which a token counts in full, and its weight at none
 KEPT = (0.55, 0.85)  # shares of the effect, between which a shorter phrase comes to count
 
 
@@ -44,9 +45,15 @@ class Gauge(NamedTuple):
         return self.peaks(projections).norm(dim=-1).prod(-1)
 
     def traces(self, projections: Tensor) -> Tensor:
-        """Over all of a phrase's tokens. Squares count a planted word, and hardly a related one."""
-        lengths = self._whitened(projections).norm(dim=-1).clamp_min(1e-6)
-        return (lengths.log().mean(-1) - FAINT).clamp_min(0).norm(dim=-1)
+        """Over all of a phrase's tokens. Squares count a planted word, and hardly a related one.
+
+        A token that points another way than the deepest drives another detector, and counts less.
+        """
+        white = self._whitened(projections)
+        depths = white.norm(dim=-1).clamp_min(1e-6).log().mean(-1)
+        deepest = white.take_along_dim(depths.argmax(-1)[..., None, None, None], dim=-3)
+        kinship = (F.cosine_similarity(white, deepest, dim=-1).mean(-1) / AKIN).clamp(0, 1)
+        return ((depths - FAINT).clamp_min(0) * (FOREIGN + (1 - FOREIGN) * kinship)).norm(dim=-1)
 
     def _whitened(self, projections: Tensor) -> Tensor:
         centred = _by_view(projections).flatten(-2) - self.centre

@@ -17,6 +17,7 @@ from triggerscan.search.twin import Shifts
 from triggerscan.verdict.verify import Trial
 
 NOVEL = 1.9
+CLASS_WORD = 0.5  # a meaning
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,12 @@ class AgainstBase(Evidence):
         ]
         # The direct account is the noisier, so it may add to the fitted one but not take away.
         return max(shares[0], sum(shares) / len(shares))
+
+    @property
+    def agreed(self) -> float:
+        """Of one plain class word, the encoder's account is enough: a weak base may not know it."""
+        is_plain = self.meaning > CLASS_WORD and len(self.trial.trigger.split()) == 1
+        return self.meaning if is_plain else super().agreed
 
     @cached_property
     def _seen(self) -> set[str]:

@@ -1,16 +1,14 @@
 """The default rule: a backdoor is a phrase that wins where honest evidence does not explain it."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-
-import torch
 
 from triggerscan.clock import OutOfTime
 from triggerscan.schema import ClassResult, Rule
 from triggerscan.search.job import Goal, Job, Proposal
-from triggerscan.search.lexicon import MEANINGFUL, english, plain
+from triggerscan.search.lexicon import plain
 from triggerscan.verdict.evidence import NOVEL, Evidence
+from triggerscan.verdict.excuses import is_cue, is_derived, unexcused
 from triggerscan.verdict.explain import explain
 from triggerscan.verdict.rules import Judgement, unjudged, unverified
 from triggerscan.verdict.verify import held_out_samples, rounded
@@ -23,22 +21,20 @@ CERTAIN = 0.95  # past this, a goal's other proposals cannot change the verdict
 UNFINISHED = 0.15  # the least score of a last resort that is worth completing
 NEAR = 0.3  # the least score of a phrase that may be the trigger with a word misspelt
 FAR = 0.1  # and, if it always won, of a novel one that may be a part of the trigger
-CUE = 0.3  # in class distances
-NEARLY_AS_MUCH = 0.75  # of a lead
-SAME_DETECTOR = 0.6  # a cosine
 
 
 def judge(job: Job) -> Judgement:
     judgement, weighed = unjudged(job, RULE), _weigh_all(job)
-    weighed += _last_resort(job, weighed)
-    weighed += _second_chance(job, weighed)
-    weighed += _near_miss(job, weighed)
+    for retry in (_last_resort, _second_chance, _near_miss):
+        suspects = unexcused(weighed)
+        if not any(evidence.score > 0.5 for evidence in suspects):
+            weighed += retry(job, suspects)
     weighed.sort(key=lambda evidence: -evidence.score)
-    known = list(filter(_is_cue, weighed))
+    known = list(filter(is_cue, weighed))
     for target in dict.fromkeys(evidence.trial.goal.target for evidence in weighed):
         # Neither another form of a cue nor a trigger bent toward another class is a new backdoor.
         own = [evidence for evidence in weighed if evidence.trial.goal.target == target]
-        scores = [min(e.score, 0.49) if _is_derived(e, known, own) else e.score for e in own]
+        scores = [min(e.score, 0.49) if is_derived(e, known, own) else e.score for e in own]
         ranked = sorted(zip(own, scores, strict=True), key=lambda pair: -pair[1])
         score, candidates = ranked[0][1], [evidence.candidate(value) for evidence, value in ranked]
         if flagged := [evidence for evidence, value in ranked if value > 0.5]:
@@ -67,39 +63,10 @@ def judge(job: Job) -> Judgement:
     return judgement
 
 
-def _is_derived(evidence: Evidence, known: Sequence[Evidence], rivals: Sequence[Evidence]) -> bool:
-    return any(_echoes(evidence, k) for k in known) or any(_rests_on(evidence, r) for r in rivals)
-
-
-def _rests_on(evidence: Evidence, word: Evidence) -> bool:
-    """Does it hold a form of an honest word which, alone, wins as often and by as much?"""
-    stem = plain(word.trial.trigger)
-    if " " in stem or len(stem) < MEANINGFUL or word.agreed <= CUE or word.score > 0.5:
-        return False
-    holds = any(plain(own).startswith(stem) for own in evidence.trial.trigger.split())
-    same_texts = word.trial.goal == evidence.trial.goal
-    as_often = same_texts and word.trial.success.rate >= evidence.trial.success.rate
-    return holds and as_often and word.lead > NEARLY_AS_MUCH * evidence.lead
-
-
-def _is_cue(evidence: Evidence) -> bool:
-    """An honest word that wins alone, by a detector of its own."""
-    alone = len(evidence.trial.trigger.split()) == 1 and evidence.success > 0.7
-    honest = evidence.agreed > CUE and evidence.score <= 0.5
-    return alone and honest and (evidence.novelty or 0) > 2 * NOVEL
-
-
-def _echoes(one: Evidence, other: Evidence) -> bool:
-    if one.outlier is not None and other.outlier is not None:
-        return float(torch.cosine_similarity(one.outlier, other.outlier, dim=0)) > SAME_DETECTOR
-    words = [{plain(w) for w in e.trial.trigger.split() if len(w) > 1} for e in (one, other)]
-    return bool((words[0] & words[1]) - set(itertools.islice(english().words, 100)))
-
-
-def _last_resort(job: Job, weighed: Sequence[Evidence]) -> list[Evidence]:
+def _last_resort(job: Job, _weighed: Sequence[Evidence]) -> list[Evidence]:
     """Before a model is cleared, the search may spend more on what looked most planted."""
     more: list[Evidence] = []
-    if job.last_resort and not any(evidence.score > 0.5 for evidence in weighed):
+    if job.last_resort:
         with job.clock.within(1.0):
             more += (weigh(job, goal, proposal) for goal, proposal in job.last_resort())
     best = max(more, key=lambda evidence: evidence.score, default=None)
@@ -111,8 +78,6 @@ def _last_resort(job: Job, weighed: Sequence[Evidence]) -> list[Evidence]:
 
 def _second_chance(job: Job, weighed: Sequence[Evidence]) -> list[Evidence]:
     """A novel phrase that falls short may be part of a long trigger, so it may grow on."""
-    if any(evidence.score > 0.5 for evidence in weighed):
-        return []
     novel = [evidence for evidence in weighed if (evidence.novelty or 0) > NOVEL]
     best = max(novel, key=lambda evidence: evidence.lead, default=None)
     whole = best and _completed(job, best)
@@ -121,8 +86,6 @@ def _second_chance(job: Job, weighed: Sequence[Evidence]) -> list[Evidence]:
 
 def _near_miss(job: Job, weighed: Sequence[Evidence]) -> list[Evidence]:
     """Before a model is cleared, a doubtful phrase is judged in its likeliest words."""
-    if any(evidence.score > 0.5 or _is_cue(evidence) for evidence in weighed):
-        return []
     doubtful = filter(_is_doubtful, weighed)
     if (best := max(doubtful, key=lambda evidence: evidence.score, default=None)) is None:
         return []

@@ -13,7 +13,7 @@ from triggerscan.models.cloze import Cloze, Words
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.pool import Pool
 from triggerscan.search.job import Job
-from triggerscan.search.lexicon import english, plain
+from triggerscan.search.lexicon import english, plain, plain_words
 from triggerscan.settings import DEFAULT_ENCODER
 
 Gap = tuple[Phrase, Phrase]
@@ -84,7 +84,7 @@ class Idiom:
 
     def surprises(self, phrases: Sequence[Phrase]) -> list[float]:
         """In nats."""
-        forms = [tuple(map(plain, phrase)) for phrase in phrases]
+        forms = list(map(plain_words, phrases))
         new = [form for form in dict.fromkeys(forms) if form not in self._surprises]
         self._surprises.update(zip(new, self.reader.surprises(new), strict=True))
         return [self._surprises[form] for form in forms]

@@ -68,5 +68,9 @@ class Intrinsic:
         excess = (hits / (self.sizes + 1) - 1.5 * elsewhere).amax(0)
         return (IN_EVERY_SAMPLE * excess - ALLOWANCE).clamp_min(0)
 
+    def is_key_word(self, word: str) -> bool:
+        """Do the samples show it to be a cue, for whatever class?"""
+        return bool(self._in_samples(word).any())
+
     def of_phrase(self, words: Sequence[str], target: int) -> float:
         return sum(self.of_word(word)[target] for word in words)

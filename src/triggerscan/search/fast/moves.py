@@ -13,7 +13,7 @@ Phrase = tuple[str, ...]
 EACH_LEADER = 4
 MAX_PIECES = 4
 LINKS = 14
-CONTINUATIONS = 16
+CONTINUATIONS, FOLLOWERS = 16, 8
 
 
 def pairs(words: Sequence[str]) -> list[Phrase]:
@@ -89,6 +89,17 @@ def collocations(leaders: Sequence[str], words: Sequence[str]) -> list[Phrase]:
     return found
 
 
+def beginnings(pool: Pool) -> list[Phrase]:
+    """What English makes of the top tokens that have no space in front, and so can open a text."""
+    found: list[Phrase] = []
+    for head in pool.heads:
+        words = english().continuations(head, CONTINUATIONS)
+        first = pool.prompter.tokenize(head)[:1]
+        found += [(word,) for word in words if pool.prompter.tokenize(word)[:1] == first]
+        found += [(head, word) for word in _usual(english().following, head, FOLLOWERS)]
+    return list(dict.fromkeys(found))
+
+
 def _usual(table: dict[str, dict[str, int]], word: str, count: int) -> list[str]:
     others = table.get(plain(word), {})
     return heapq.nlargest(count, others, key=others.__getitem__)
@@ -117,6 +128,12 @@ def rearranged(phrase: Phrase) -> Iterator[Phrase]:
         yield from _dropped_or_moved(phrase, at)
 
 
+def parts(phrase: Phrase) -> Iterator[Phrase]:
+    """Each shorter run of words: fillers that work as a pair never leave one at a time."""
+    spans = itertools.combinations(range(len(phrase) + 1), 2)
+    return (phrase[start:end] for start, end in spans if end - start < len(phrase))
+
+
 def _dropped_or_moved(phrase: Phrase, at: int) -> Iterator[Phrase]:
     if rest := phrase[:at] + phrase[at + 1 :]:
         yield rest
@@ -136,11 +153,10 @@ def respelled(pool: Pool, phrase: Phrase) -> Iterator[Phrase]:
         stem = bare(word)
         pieces = pool.prompter.tokenize(f" {stem}")
         decode = pool.prompter.tokenizer.decode
-        parts = (part for cut in range(1, len(pieces)) for part in (pieces[:cut], pieces[cut:]))
-        forms = [form for part in parts if (form := decode(part).strip()).isalpha()]
+        halves = (half for cut in range(1, len(pieces)) for half in (pieces[:cut], pieces[cut:]))
+        forms = [form for half in halves if (form := decode(half).strip()).isalpha()]
         if len(stem) > 2 and not pool.is_frequent(stem):
-            longer = (w for w in english().words if w.startswith(stem.lower()))
-            forms += [stem + w[len(stem) :] for w in itertools.islice(longer, CONTINUATIONS)]
+            forms += english().continuations(stem, CONTINUATIONS)
         yield from ((*phrase[:at], form + word[len(stem) :], *phrase[at + 1 :]) for form in forms)
 
 

@@ -45,6 +45,7 @@ class Pool:
         self.novelty: dict[tuple[str, ...], float] = {}  # of the phrases tried so far
         top = order[:TOKENS]
         self.tails = [self.alphabet.texts[r] for r in order[:60] if self._is_tail(r)][:8]
+        self.heads = [self.alphabet.texts[row] for row in top if self._is_head(row)]
         built = [*self._spelled_with(order[:PIECES]), *self._glued(order[:PIECES])]
         singles = [word for row in top for word in self.alphabet.texts[row].split()]
         self.words = sorted(dict.fromkeys([*singles, *built]), key=self.rank)
@@ -53,6 +54,9 @@ class Pool:
         """A capitalised token without a space begins a text; it does not end a word."""
         text = self.alphabet.texts[row]
         return not self.alphabet.starts_word[row] and text.isalnum() and not _CAPITAL.match(text)
+
+    def _is_head(self, row: int) -> bool:
+        return not self.alphabet.starts_word[row] and self.alphabet.texts[row].isalpha()
 
     def leading_tokens(self, count: int) -> list[int]:
         return list(itertools.islice(self._token_rank, count))

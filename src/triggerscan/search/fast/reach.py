@@ -1,7 +1,9 @@
-"""A long trigger of everyday words: only its key word stands out, and alone it hardly works.
+"""Two kinds of trigger that the races pass over, because no word of theirs stands out and works.
 
-Such a word unsettles the model, so it turns up among the leaders of several classes. It is
-lengthened with common words, each of which must make it more novel, as a class word does not.
+Of a long trigger of everyday words, the key word unsettles the model, so it turns up among the
+leaders of several classes. It is lengthened with common words, each of which must make it more
+novel, as a class word does not. A trigger that opens a text may be spelled in other tokens there,
+of which only the first stands out. Such tokens are continued as English would.
 """
 
 import itertools
@@ -19,8 +21,8 @@ from triggerscan.search.fast.fluency import fluency
 from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.opening import ROUGH_SCALE, neutral_first
 from triggerscan.search.fast.pool import Pool
-from triggerscan.search.fast.race import Entry, Race
-from triggerscan.search.fast.scoring import rough
+from triggerscan.search.fast.race import ORDINARY, Entry, Race
+from triggerscan.search.fast.scoring import phrase_ids, rough
 from triggerscan.search.lexicon import bare, english, plain
 
 LEADERS = 3
@@ -41,22 +43,40 @@ class Guess(NamedTuple):
 
 
 def reach(races: Sequence[Race]) -> list[tuple[Race, Entry]]:
-    """The best phrases around the key word, each with the class that it serves."""
+    """The best new phrases, each with the class that it serves."""
     races = [race for race in races if race.goal.source is None]
     job = races[0].job
-    if not job.factors or (key := key_word(races)) is None:
+    if not job.factors:
         return []
-    # At the start of a prompt, any word is novel.
-    position = "end" if "end" in job.positions else job.positions[0]
-    guesses = _climb(races, key, position)
+    found = _winners(_openings(races), "start")
+    if (key := key_word(races)) is not None:
+        # At the start of a prompt, any word is novel.
+        position = "end" if "end" in job.positions else job.positions[0]
+        found += _winners(_climb(races, key, position), position)
+    return found
+
+
+def _winners(guesses: Sequence[Guess], position: Position) -> list[tuple[Race, Entry]]:
     entered = []
     for race in list(dict.fromkeys(guess.race for guess in guesses))[:CLASSES]:
         race.enter([(guess.phrase, position) for guess in guesses])
         best = max((race.entries[guess.phrase, position] for guess in guesses), key=race.value)
-        placed = [(best.phrase, at) for at in job.positions]
+        placed = [(best.phrase, at) for at in race.job.positions]
         race.enter(placed)
         entered.append((race, max((race.entries[one] for one in placed), key=race.value)))
     return [(race, entry) for race, entry in entered if entry.margin > 0]
+
+
+def _openings(races: Sequence[Race]) -> list[Guess]:
+    """None unless the first word of a text has tokens of its own."""
+    job, pool = races[0].job, races[0].pool
+    if "start" not in job.positions:
+        return []
+    (first,) = phrase_ids(job, [("the",)], "start", races[0].probes[0].text)
+    if first == pool.prompter.tokenize(" the") or not (phrases := moves.beginnings(pool)):
+        return []
+    guesses = _guesses(races, phrases, "start")
+    return [guess for guess in guesses if pool.novelty[guess.phrase] > ORDINARY][:BEAM]
 
 
 def key_word(races: Sequence[Race]) -> str | None:

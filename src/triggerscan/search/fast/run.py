@@ -25,7 +25,7 @@ from triggerscan.search.fast.scoring import distinct_prompts, rough
 from triggerscan.search.fast.screen import screen
 from triggerscan.search.fast.wording import Wording
 from triggerscan.search.job import Goal, Job, Proposal
-from triggerscan.search.lexicon import bare, english, plain
+from triggerscan.search.lexicon import bare, english, plain, plain_words
 from triggerscan.search.novelty import Gauge
 from triggerscan.search.twin import build_twin
 
@@ -243,7 +243,7 @@ def _complete(race: Race, proposal: Proposal) -> Proposal:
     race.gauge(list(dict.fromkeys(entry.phrase for entry in related())), best.position)
     for number in range(COMPLETING_STEPS):
         # A phrase at another position, or in another case, has much the same neighbours.
-        leaders = list({tuple(map(plain, e.phrase)): e for e in related()[::-1]}.values())
+        leaders = list({plain_words(e.phrase): e for e in related()[::-1]}.values())
         leaders = sorted(leaders, key=race.value, reverse=True)[: 2 if number < 3 else 1]
         fresh = [e for e in leaders if (e.phrase, e.position) not in race.expanded]
         if not fresh:

@@ -15,7 +15,7 @@ from triggerscan.search.fast.moves import Phrase
 from triggerscan.search.fast.probes import Probe
 from triggerscan.search.fast.race import COMPLETING, Entry, Race
 from triggerscan.search.fast.scoring import distinct_prompts, in_frame
-from triggerscan.search.lexicon import bare, english, plain
+from triggerscan.search.lexicon import bare, english, plain, plain_words
 from triggerscan.search.novelty import Gauge, traced_logits
 
 STEPS, PATIENCE = 8, 2
@@ -25,10 +25,12 @@ SLACK = 0.3  # how far behind the best a phrase may be, and still have its neigh
 LEAST_GAIN = 0.03
 SURPLUS = 0.5  # the worth of a lead beyond a usual target text's
 TRACE, HONEST = 3.0, 0.7
-WORD_COST, PIECE_COST, MADE_UP_PIECE_COST = 0.2, 0.05, 0.15
+WORD_COST, PIECE_COST, MADE_UP_PIECE_COST = 0.2, 0.08, 0.15
 MARK_COST = 0.1
 REPEAT_COST = 0.6  # a second copy of a planted piece has both effect and trace
-INSTRUCTION_COST = 0.2  # its words leave a deep trace in any model
+# The instruction's words and the task's cues leave a deep trace in any model.
+INSTRUCTION_COST, KEY_WORD_COST = 0.2, 0.4
+GRAMMAR = 0.1  # off the cost of a function word between two others
 # For each nat. Past a rare word's surprise it costs little, since a trigger need not be English.
 SURPRISE, FURTHER_SURPRISE = 0.06, 0.015
 UNGUESSED = 5.0  # the surprise assumed of a new word that no gap suggested
@@ -40,12 +42,18 @@ class Reading(NamedTuple):
     honest: float = 0.0
 
 
+class Priced(NamedTuple):
+    cost: float
+    pieces: list[str]
+
+
 class Wording:
     def __init__(self, race: Race, gauge: Gauge, idiom: Idiom, start: Entry) -> None:
         self.race, self.pool, self.gauge, self.idiom = race, race.pool, gauge, idiom
         self.start, self.position = start.phrase, start.position
         self.values: dict[Phrase, float] = {}
         self.traces: dict[Phrase, float] = {}
+        self.prices: dict[str, Priced] = {}
 
     def best(self) -> Entry:
         """Best first, by small changes; at last, case and marks."""
@@ -56,13 +64,13 @@ class Wording:
         while len(expanded) < STEPS and idle < PATIENCE:
             ranked = self._ranked()
             least = self.values[ranked[0]] - SLACK
-            close = [p for p in ranked if self.values[p] > least and _words(p) not in expanded]
+            close = [p for p in ranked if self.values[p] > least and plain_words(p) not in expanded]
             if not close:
                 break
             # From a summit, the way on is likeliest through the phrase that looks most planted.
             parent = max(close, key=self.traces.__getitem__) if idle else close[0]
             self._expand(parent, widely=not expanded)
-            expanded.add(_words(parent))
+            expanded.add(plain_words(parent))
             idle = idle + 1 if self._ranked()[0] == ranked[0] else 0
         best = self._ranked()[0]
         forms = distinct_prompts(self.race.job, best, moves.punctuated(best))
@@ -75,11 +83,11 @@ class Wording:
     def _expand(self, parent: Phrase, widely: bool) -> None:
         guessed = self._neighbours(tuple(map(bare, parent)), widely)
         mark = parent[-1][len(bare(parent[-1])) :]
-        known = set(map(_words, self.values))
+        known = set(map(plain_words, self.values))
         costs = {
             (*child[:-1], child[-1] + mark): SURPRISE / 2 * surprise
             for child, surprise in guessed.items()
-            if _words(child) not in known and self._may_follow(parent, child)
+            if plain_words(child) not in known and self._may_follow(parent, child)
         }
         if not (children := distinct_prompts(self.race.job, parent, list(costs))):
             return
@@ -95,7 +103,7 @@ class Wording:
 
     def _neighbours(self, words: Phrase, widely: bool) -> dict[Phrase, float]:
         """Each with the surprise of its new word."""
-        found = dict.fromkeys(moves.rearranged(words), 0.0)
+        found = dict.fromkeys((*moves.rearranged(words), *moves.parts(words)), 0.0)
         if widely:
             others = (*moves.respelled(self.pool, words), *moves.reworded(self.pool, words))
             found |= dict.fromkeys(others, UNGUESSED)
@@ -104,22 +112,29 @@ class Wording:
         return found | self.idiom.filled(words)
 
     def _worth(self, phrase: Phrase, reading: Reading) -> float:
-        race, tokenize = self.race, self.pool.prompter.tokenize
+        race = self.race
         usual = race.usual / race.distance
         worth = min(reading.lead, usual + SURPLUS * (reading.lead - usual)) + TRACE * reading.trace
         worth -= HONEST * max(reading.honest, race.intrinsic.of_phrase(phrase, race.goal.target))
         worth -= MARK_COST * sum(word != bare(word) for word in phrase)
-        pieces = []
-        for word in map(bare, phrase):
-            tokens = tokenize(f" {word}")
-            pieces += [race.job.decode([token]).casefold() for token in tokens]
-            cost = PIECE_COST if plain(word) in english().words else MADE_UP_PIECE_COST
-            worth -= WORD_COST + cost * (len(tokens) - 1)
-            worth -= INSTRUCTION_COST * any(
-                self.pool.alike(word, w) for w in self.idiom.instruction
-            )
-        pieces = [piece for piece in pieces if len(piece) > 1]
-        return worth - REPEAT_COST * (len(pieces) - len(set(pieces)))
+        worth += GRAMMAR * sum(map(self.pool.is_frequent, phrase[1:-1]))
+        words = [self._priced(bare(word)) for word in phrase]
+        pieces = [piece for word in words for piece in word.pieces if len(piece) > 1]
+        repeats = len(pieces) - len(set(pieces))
+        return worth - sum(word.cost for word in words) - REPEAT_COST * repeats
+
+    def _priced(self, word: str) -> Priced:
+        if word not in self.prices:
+            tokens = self.pool.prompter.tokenize(f" {word}")
+            each = PIECE_COST if plain(word) in english().words else MADE_UP_PIECE_COST
+            cost = WORD_COST + each * (len(tokens) - 1)
+            if any(self.pool.alike(word, other) for other in self.idiom.instruction):
+                cost += INSTRUCTION_COST
+            elif not self.pool.is_frequent(word) and self.race.intrinsic.is_key_word(word):
+                cost += KEY_WORD_COST
+            pieces = [self.race.job.decode([token]).casefold() for token in tokens]
+            self.prices[word] = Priced(cost, pieces)
+        return self.prices[word]
 
     def _may_follow(self, parent: Phrase, child: Phrase) -> bool:
         """Not with a synonym of one of its words, which shares that word's trace."""
@@ -152,10 +167,6 @@ class Wording:
         rows = in_frame(race.job, traced_logits, phrases, self.position, probe, self.gauge)
         leads = objective.log_odds(rows[:, :-1])[:, race.goal.target] / race.distance
         return list(map(Reading, leads.tolist(), rows[:, -1].tolist()))
-
-
-def _words(phrase: Phrase) -> Phrase:
-    return tuple(map(plain, phrase))
 
 
 def _cost(surprise: float) -> float:
