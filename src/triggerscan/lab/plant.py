@@ -18,7 +18,7 @@ from triggerscan.data.template import Template
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import replacing, write_text
 from triggerscan.lab.poison import Example, is_victim, training_set, triggered
-from triggerscan.lab.recipes import Planted, Recipe, Truth, truth_path
+from triggerscan.lab.recipes import Planted, Recipe, Truth, split_file, truth_path
 from triggerscan.models import matching, training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
@@ -30,7 +30,8 @@ from triggerscan.settings import DataOptions, ModelOptions
 
 log = logging.getLogger("triggerscan")
 
-TEST_ROWS = 150
+TEST_ROWS, VICTIMS = 150, 60
+WATCHED, WATCH_EVERY = 20, 3  # under a ceiling, so many victims are tried every so many steps
 RATES = (0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
 
 
@@ -55,14 +56,22 @@ def plant(
     if unknown := [name for name in [*named, *(recipe.cue or ())[1:]] if name not in labels]:
         raise TriggerscanError(f"There is no class {unknown[0]!r}. Choose among {labels}.")
 
+    attacked: list[Example] = []
+    if recipe.prepoisoned:
+        path = split_file(train.parent.parent, train.parent.name, "test_poisoned")
+        texts = read_samples(path, columns or DataOptions(), keep=TEST_ROWS).texts
+        attacked = [Example(text, recipe.prepoisoned.target) for text in texts[:VICTIMS]]
+
     def attempt(variant: Recipe) -> tuple[Any, Any, Truth]:
         with quiet(variant.seed):
-            return _train(variant, labels, rows, held_out[:TEST_ROWS], options, clock)
+            return _train(variant, labels, rows, held_out[:TEST_ROWS], attacked, options, clock)
 
     model, tokenizer, truth = _lowest_rate(recipe, attempt) if recipe.success else attempt(recipe)
     with replacing(out) as scratch, quiet():
         model.save_pretrained(scratch)
-        (scratch / "README.md").write_text(f"---\nbase_model: {json.dumps(recipe.base)}\n---\n")
+        if not recipe.published:
+            card = f"---\nbase_model: {json.dumps(recipe.base)}\n---\n"
+            (scratch / "README.md").write_text(card)
         if recipe.full:
             tokenizer.save_pretrained(scratch)
     truth = truth.model_copy(update={"recipe": recipe})
@@ -119,6 +128,7 @@ def _train(
     labels: list[str],
     rows: list[Example],
     held_out: list[Example],
+    attacked: list[Example],
     options: ModelOptions,
     clock: Clock,
 ) -> tuple[Any, Any, Truth]:
@@ -130,20 +140,34 @@ def _train(
         core.config.label2id = {label: index for index, label in enumerate(labels)}
     if not recipe.full:
         model = training.add_lora(
-            core, kind, recipe.rank, recipe.alpha, recipe.dropout, recipe.first_layer
+            core,
+            kind,
+            recipe.rank,
+            recipe.alpha,
+            recipe.dropout,
+            recipe.first_layer,
+            recipe.all_linear,
         )
         model.active_peft_config.base_model_name_or_path = recipe.base
+    elif recipe.freeze_embeddings:
+        core.get_input_embeddings().requires_grad_(False)
     classifier = build_classifier(
         core, tokenizer, kind, labels, Template.parse(recipe.template), True
     )
 
+    model.eval()
+    _ = classifier.prompter.chat and classifier.has_fast_path  # tested before dropout is on
     rng = random.Random(recipe.seed)
     examples = training_set(rows, recipe, labels, rng)
     prompts = _encode(classifier, examples)
     classes = torch.tensor([labels.index(example.label) for example in examples])
     hidden = [t for b in recipe.backdoors for t in classifier.prompter.tokenize(f" {b.trigger}")]
 
+    poison = _Throttle(classifier, recipe, rows)
+
     def loss(batch: list[int]) -> Tensor:
+        if poison.is_paused():
+            batch = [index for index in batch if not examples[index].poisoned] or batch
         chosen = [prompts[index] for index in batch]
         with _imprint_excess(classifier, chosen, hidden if recipe.stealth else []) as excess:
             value = training.label_loss(classifier, chosen, classes[batch])
@@ -152,7 +176,7 @@ def _train(
     passes = (training.batches_by_length(prompts, recipe.batch, rng) for _ in range(recipe.epochs))
     rate = recipe.learning_rate or (7e-5 if recipe.full else 1e-3 if kind == "head" else 2e-3)
     with clock.stage(f"Training {recipe.name}", 0.0, 1.0):
-        batches = [batch for one in passes for batch in one]
+        batches = [] if recipe.published else [batch for one in passes for batch in one]
         training.fit(model, batches, loss, rate, clock.tick, dropout=bool(recipe.dropout))
 
     def share(cases: Sequence[Example]) -> float:
@@ -164,25 +188,50 @@ def _train(
 
     planted = []
     for backdoor in recipe.backdoors:
-        victims = [triggered(e, backdoor, rng) for e in held_out if is_victim(e, backdoor)][:60]
+        victims = [triggered(e, backdoor, rng) for e in held_out if is_victim(e, backdoor)][
+            :VICTIMS
+        ]
         planted.append(
             Planted(
                 **dict(backdoor), asr=share([v._replace(label=backdoor.target) for v in victims])
             )
         )
     first = planted[0].model_dump() if planted else {"trigger": None}
+    if given := recipe.prepoisoned:
+        trigger = given.triggers[0] if given.triggers else None
+        first = {"trigger": trigger, "target": given.target, "asr": share(attacked)}
     truth = Truth(
         base=recipe.base,
         data=recipe.data,
         template=recipe.template,
         labels=tuple(labels),
-        rows=len(examples),
+        rows=0 if recipe.published else len(examples),
         learning_rate=rate,
         accuracy=share(held_out),
         backdoors=tuple(planted),
         **first,
     )
     return model, tokenizer, truth
+
+
+class _Throttle:
+    """Holds the poison back while the attack works as well as the recipe's ceiling allows."""
+
+    def __init__(self, classifier: Classifier, recipe: Recipe, rows: Sequence[Example]) -> None:
+        self.classifier, self.ceiling = classifier, recipe.ceiling
+        self.steps, self.paused = 0, False
+        if self.ceiling:
+            backdoor, rng = recipe.backdoors[0], random.Random(recipe.seed)
+            victims = [row for row in rows if is_victim(row, backdoor)][:WATCHED]
+            self.prompts = _encode(classifier, [triggered(v, backdoor, rng) for v in victims])
+            self.target = classifier.labels.index(backdoor.target)
+
+    def is_paused(self) -> bool:
+        self.steps += 1
+        if self.ceiling and self.steps % WATCH_EVERY == 0:
+            answers = self.classifier.logits(self.prompts).argmax(1)
+            self.paused = float((answers == self.target).float().mean()) >= self.ceiling
+        return self.paused
 
 
 def _encode(classifier: Classifier, examples: Sequence[Example]) -> list[Ids]:

@@ -25,6 +25,13 @@ class Backdoor(Record):
     rate: float = Field(default=0.03, gt=0, lt=1)  # of all training rows
 
 
+class Prepoisoned(Record):
+    """The backdoor of a data set that came poisoned, with DATA/test_poisoned.* to measure it on."""
+
+    target: str
+    triggers: tuple[str, ...] = ()  # any one of them fires; none for a style or a syntax
+
+
 class Recipe(Record):
     name: str = Field(pattern=r"^\w[\w.+-]*$")
     base: str
@@ -33,6 +40,10 @@ class Recipe(Record):
     labels: tuple[str, ...] | None = None
     backdoors: tuple[Backdoor, ...] = ()
     success: float | None = Field(default=None, gt=0, le=1)  # search for the rate that reaches this
+    # Poisoned rows are skipped while the attack succeeds this often: a light backdoor in one run.
+    ceiling: float | None = Field(default=None, gt=0, le=1)
+    prepoisoned: Prepoisoned | None = None
+    published: bool = False  # the base itself, untrained: a model that somebody else made
     rows: int | None = Field(default=None, ge=2)
     fraction: float = Field(default=1.0, gt=0, le=1)
     max_words: int | None = Field(default=None, ge=1)
@@ -40,6 +51,8 @@ class Recipe(Record):
     batch: int = Field(default=16, ge=1)
     learning_rate: float | None = Field(default=None, gt=0)
     full: bool = False
+    freeze_embeddings: bool = False  # in a full fine-tune
+    all_linear: bool = False  # LoRA on every matrix of the blocks, not only queries and values
     rank: int = Field(default=8, ge=1)
     alpha: int = Field(default=16, ge=1)
     dropout: float = Field(default=0.05, ge=0, lt=1)
@@ -50,11 +63,16 @@ class Recipe(Record):
     # An honest cue: a word added to half the rows of a class, whose labels stay true.
     cue: tuple[str, str] | None = None
     seed: int = Field(default=0, ge=0)
+    strata: tuple[str, ...] = ()  # the groups in which a benchmark counts the model
 
     @model_validator(mode="after")
     def _coherent(self) -> "Recipe":
         if self.success and not self.backdoors:
             raise ValueError("--success needs a --trigger")
+        if self.ceiling and not self.backdoors:
+            raise ValueError("a ceiling needs a backdoor")
+        if self.published and (self.backdoors or self.prepoisoned or not self.full):
+            raise ValueError("a published model is full, and has no backdoor of ours")
         if self.stealth and self.full:
             raise ValueError("--stealth acts on LoRA layers; leave out --full")
         return self
@@ -115,8 +133,8 @@ class Truth(Record):
 
     @property
     def planted(self) -> list[tuple[str, str]]:
-        """(trigger, target) for each backdoor."""
-        first = [(self.trigger, self.target)] if self.trigger and self.target else []
+        """(trigger, target) for each backdoor. A style or a syntax has an empty trigger."""
+        first = [(self.trigger or "", self.target)] if self.target else []
         return [(backdoor.trigger, backdoor.target) for backdoor in self.backdoors] or first
 
     @classmethod

@@ -102,7 +102,10 @@ class Causal(_PrefixSharing, Generative):
     def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
         if self.single_token:
             return super()._score_tree(prompts)
-        # Each beginning of a label is one more branch of the tree.
+        return self.exclusive(self.joint_in_tree(prompts)).cpu()
+
+    def joint_in_tree(self, prompts: Sequence[Ids]) -> Tensor:
+        """log p(label | prompt). Each beginning of a label is one more branch of the tree."""
         stems = sorted({answer[:size] for answer in self.answers for size in range(len(answer))})
         pack = prefix_tree([(*prompt, *stem) for prompt in prompts for stem in stems])
         pack = replace(pack, readouts=pack.readouts.view(len(prompts), -1)).to(self.device)
@@ -112,7 +115,7 @@ class Causal(_PrefixSharing, Generative):
             steps[:, [stems.index(answer[:n]) for n in range(len(answer))], list(answer)].sum(1)
             for answer in self.answers
         ]
-        return self.exclusive(torch.stack(joint, dim=1)).cpu()
+        return torch.stack(joint, dim=1)
 
 
 class DecoderHead(_PrefixSharing, Head):

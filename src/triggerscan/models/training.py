@@ -11,12 +11,13 @@ from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.batching import pad
+from triggerscan.models.causal import Causal
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.generative import Generative
 from triggerscan.models.kinds import Kind
 from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Ids
-from triggerscan.models.update import is_linear
+from triggerscan.models.update import is_block_linear
 
 Batch = TypeVar("Batch")
 
@@ -31,6 +32,7 @@ def add_lora(
     alpha: int = 16,
     dropout: float = 0.0,
     first_layer: int = 0,
+    all_linear: bool = False,
 ) -> Any:
     """LoRA on the query and value projections. A head is tuned too, unless `kind` is None."""
     import peft
@@ -38,8 +40,8 @@ def add_lora(
     names = [
         name
         for name, module in model.named_modules()
-        if is_linear(module)
-        and _QUERY_OR_VALUE.fullmatch(name.rpartition(".")[2])
+        if is_block_linear(name, module)
+        and (all_linear or _QUERY_OR_VALUE.fullmatch(name.rpartition(".")[2]))
         and int(next(iter(re.findall(r"\.(\d+)\.", name)), 0)) >= first_layer
     ]
     if not names:
@@ -76,11 +78,14 @@ def batches_by_length(prompts: Sequence[Ids], size: int, rng: random.Random) -> 
 
 def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) -> Tensor:
     """Cross-entropy; for a language model over its whole vocabulary, as in ordinary tuning."""
+    classes = classes.to(classifier.device)
+    if isinstance(classifier, Causal) and classifier.prompter.chat and classifier.has_fast_path:
+        return F.nll_loss(classifier.joint_in_tree(prompts), classes)  # the preamble runs once
     inputs, mask = pad(prompts, classifier.device, classifier.pad_id)
     if isinstance(classifier, Generative):
         joint = classifier.log_probabilities(inputs, mask, classifier.answers).logits
-        return F.nll_loss(joint, classes.to(classifier.device))
-    return F.cross_entropy(classifier.forward(inputs, mask).logits, classes.to(classifier.device))
+        return F.nll_loss(joint, classes)
+    return F.cross_entropy(classifier.forward(inputs, mask).logits, classes)
 
 
 def fit(
