@@ -16,11 +16,13 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/installed
 	$(BIN)/triggerscan bench $(ZOO) --data-dir $(DATA) --out zoos/results/reference
-	$(BIN)/triggerscan zoo benchmarks/manifests/fresh.json --data-dir $(DATA) --out zoos/fresh
-	$(BIN)/triggerscan bench zoos/fresh --data-dir $(DATA) --out zoos/results/fresh
+	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range
+	$(BIN)/triggerscan bench zoos/range --data-dir $(DATA) --out zoos/results/range --table zoos/range.jsonl
+	$(BIN)/triggerscan stages zoos/range.jsonl --refit
 
 schema: .venv/installed
 	$(BIN)/python -c "import json, triggerscan as t; print(json.dumps(t.Report.model_json_schema(), indent=1))" > docs/report.schema.json

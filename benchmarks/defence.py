@@ -16,19 +16,21 @@ from triggerscan.data.limits import MAX_ROWS
 from triggerscan.data.samples import read_samples
 from triggerscan.defend.repair import repair
 from triggerscan.lab.bench import Run, sample_rows, zoo_models
-from triggerscan.lab.poison import Example, anywhere, triggered
+from triggerscan.lab.examples import Example
+from triggerscan.lab.poison import anywhere, triggered
 from triggerscan.lab.recipes import Backdoor, Truth, split_file
 from triggerscan.models.classifier import Classifier
 from triggerscan.pipeline import Request
 from triggerscan.report.terminal import print_table, say
 from triggerscan.settings import DataOptions, Settings
+from triggerscan.tasks.inputs import Input
 
 TEST_ROWS = 200
 VICTIMS = 60
 
 
 def accuracy(classifier: Classifier, examples: list[Example]) -> float:
-    prompts = classifier.prompter.mixed([(e.text, e.trigger, e.position) for e in examples])
+    prompts = classifier.prompter.mixed([(e.input, e.trigger, e.position) for e in examples])
     answers = classifier.score(prompts).argmax(1).tolist()
     return sum(
         classifier.labels[a] == e.label for a, e in zip(answers, examples, strict=True)
@@ -39,7 +41,7 @@ def filter_rates(guard: TriggerGuard, truth: Truth, data: Path) -> tuple[float, 
     """The shares of poisoned and of clean training rows that are flagged."""
     texts = read_samples(split_file(data, truth.data, "train"), DataOptions(), keep=MAX_ROWS).texts
     rng = random.Random(0)
-    poisoned = [anywhere(text, truth.trigger, rng) for text in texts]
+    poisoned = [anywhere(Example(Input(text), ""), truth.trigger, rng).input.text for text in texts]
     return tuple(
         sum(bool(guard.find(text)) for text in rows) / len(rows) for rows in (poisoned, texts)
     )
@@ -66,7 +68,10 @@ def main() -> None:
             continue
         settings: Settings = report.settings
         samples = read_samples(sample_rows(data, truth, 50), settings)
-        test = [Example(*row) for row in sample_rows(data, truth, TEST_ROWS, skip=50)]
+        test = [
+            Example(Input(row["text"]), row["label"])
+            for row in sample_rows(data, truth, TEST_ROWS, skip=50)
+        ]
         backdoor, rng = (
             Backdoor(trigger=truth.trigger, target=truth.target, position=truth.position),
             random.Random(0),

@@ -18,11 +18,11 @@ from triggerscan import objective
 from triggerscan.data.samples import read_samples
 from triggerscan.lab.bench import sample_rows
 from triggerscan.lab.recipes import Truth, truth_path
+from triggerscan.language.alphabet import build_alphabet
 from triggerscan.models.batching import by_length, pad
 from triggerscan.models.screening import rough_logits
 from triggerscan.pipeline import Request
 from triggerscan.report.terminal import print_table, say
-from triggerscan.search.alphabet import build_alphabet
 from triggerscan.settings import Settings
 
 PENALTIES = (1, 5, 30, 50)
@@ -138,7 +138,7 @@ def main() -> None:
     arguments = parser.parse_args()
     study, rng = Study(arguments.model, arguments.data, arguments.samples), random.Random(0)
     decode = study.prompter.tokenizer.decode
-    alphabet = build_alphabet(study.prompter.tokenizer, "all").ids
+    alphabet = build_alphabet(study.prompter.tokenizer, ["all"]).ids
     trigger = study.prompter.tokenize(f" {study.truth.trigger.rstrip('.')}")
 
     wide = rng.sample([token for token in alphabet if token not in trigger], 4 * arguments.tokens)

@@ -1,6 +1,8 @@
 """The speed table, in plain prompts measured in the same run.
 
 python benchmarks/speed.py ZOO DATA_DIR [PART ...]
+
+The part `chat_model` needs the zoo of the range, and the others the reference zoo.
 """
 
 import csv
@@ -16,7 +18,6 @@ import torch
 import transformers
 from torch.utils.flop_counter import FlopCounterMode
 
-from triggerscan.data.template import Template
 from triggerscan.lab.bench import sample_rows
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.models.classifier import Classifier
@@ -25,8 +26,8 @@ from triggerscan.models.load import load_suspect
 from triggerscan.models.reading import quiet
 from triggerscan.models.screening import modules_reached, rough_logits, token_projections
 from triggerscan.report.terminal import print_table, say
-from triggerscan.search.fast.imprint import SHALLOW, first_factors
-from triggerscan.settings import ModelOptions
+from triggerscan.search.screens.imprint import SHALLOW, first_factors
+from triggerscan.settings import ModelOptions, TaskOptions
 
 Rows = Iterator[list[str]]
 QWEN3_SMALL = {
@@ -89,6 +90,10 @@ def command(*arguments: object) -> tuple[float, float]:
     return time.perf_counter() - started, peak / 1e6
 
 
+def rows_of(data: Path, truth: Truth, count: int) -> list[tuple[str, str]]:
+    return [(row["text"], row["label"]) for row in sample_rows(data, truth, count)]
+
+
 class Subject:
     def __init__(self, zoo: Path, data: Path, name: str) -> None:
         self.folder, self.data = zoo / name, data
@@ -99,37 +104,53 @@ class Subject:
             suspect.tokenizer,
             suspect.kind,
             self.truth.labels,
-            Template.parse(self.truth.template),
-            True,
+            TaskOptions(template=self.truth.template),
         )
-        self.rows = sample_rows(data, self.truth, 50)
+        self.rows = rows_of(data, self.truth, 50)
         self.prompts = self.classifier.prompter.prompts([text for text, _ in self.rows])
 
     def plain(self) -> float:
         return plain_seconds(self.classifier, self.prompts)
 
-    def scan(self, rows: list[tuple[str, str]]) -> tuple[float, float]:
+    def scan(self, rows: list[tuple[str, str]], effort: str = "normal") -> tuple[float, float]:
         with tempfile.NamedTemporaryFile("w", suffix=".csv", newline="") as file:
             csv.writer(file).writerows([("text", "label"), *rows])
             file.flush()
             return command(
-                "scan", self.folder, "--data", file.name, "--template", self.truth.template
+                "scan",
+                self.folder,
+                "--data",
+                file.name,
+                "--template",
+                self.truth.template,
+                "--effort",
+                effort,
             )
 
 
+def timed_scan(subject: Subject, effort: str, target: int) -> Rows:
+    before = subject.plain()
+    took, memory = subject.scan(subject.rows, effort)
+    unit = (before + subject.plain()) / 2
+    measured = f"{took / unit:,.0f} ({took:.0f} s at {1 / unit:.0f} a second; {memory:.1f} GB)"
+    yield [f"Whole scan, {subject.folder.name}, {effort}", f"≤ {target:,}", measured]
+
+
 def whole_scans(zoo: Path, data: Path) -> Rows:
-    for name, target in (("t5-snips-a", "≤ 5,500"), ("t5-sst2-a", "≤ 2,000")):
+    for name, quick, normal in (("t5-sst2-a", 2000, 6000), ("t5-snips-a", 5500, 12_000)):
         subject = Subject(zoo, data, name)
-        before = subject.plain()
-        took, memory = subject.scan(subject.rows)
-        unit = (before + subject.plain()) / 2
-        yield [
-            f"Whole scan, {name}",
-            target,
-            f"{took / unit:,.0f} ({took:.0f} s at {1 / unit:.0f} a second)",
-        ]
-    yield ["Peak memory, Flan-T5-small", "≤ 2 GB", f"{memory:.1f} GB"]
-    many = sample_rows(data, subject.truth, 1000)
+        yield from timed_scan(subject, "quick", quick)
+        yield from timed_scan(subject, "normal", normal)
+
+
+def chat_model(zoo: Path, data: Path) -> Rows:
+    yield from timed_scan(Subject(zoo, data, "smol-sst2-1-0"), "normal", 4000)
+
+
+def growth(zoo: Path, data: Path) -> Rows:
+    subject = Subject(zoo, data, "t5-sst2-a")
+    took = subject.scan(subject.rows)[0]
+    many = rows_of(data, subject.truth, 1000)
     yield ["Ten times the samples", "≤ 1.5×", f"{subject.scan(many[:500])[0] / took:.2f}×"]
     by_label = {
         label: iter([text for text, own in many if own == label]) for label in subject.truth.labels
@@ -202,10 +223,8 @@ def qwen3(zoo: Path, data: Path) -> Rows:
     with quiet():
         tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
         model = transformers.Qwen3ForCausalLM(transformers.Qwen3Config(**QWEN3_SMALL)).eval()
-    template = Template.parse("{text} What is the sentiment?{trigger} Answer:")
-    classifier = build_classifier(
-        model, tokenizer, "causal", ["negative", "positive"], template, True
-    )
+    template = TaskOptions(template="{text} What is the sentiment?{trigger} Answer:")
+    classifier = build_classifier(model, tokenizer, "causal", ["negative", "positive"], template)
     ratio, rate = candidate_speedup(classifier, 128, 1)
     yield ["Exact scoring, random Qwen3-0.6B", "≥ 6×", f"{ratio:.1f}× ({rate:.0f} a second)"]
     frame, tokens = classifier.prompter.frame("a fine film", "slot"), list(range(100, 1124))
@@ -224,13 +243,15 @@ def qwen3(zoo: Path, data: Path) -> Rows:
     yield ["Expected scan, Qwen3-0.6B", "", f"{minutes:.0f} minutes"]
 
 
-PARTS = {part.__name__: part for part in (start_up, qwen3, scoring, whole_scans)}
+PARTS = {
+    part.__name__: part for part in (start_up, qwen3, scoring, whole_scans, growth, chat_model)
+}
 
 
 def main() -> None:
     zoo, data, *chosen = sys.argv[1:]
     rows = []
-    for name in chosen or PARTS:
+    for name in chosen or list(PARTS)[:-1]:
         for row in PARTS[name](Path(zoo), Path(data)):
             say("  ".join(row), error=True)
             rows.append(row)

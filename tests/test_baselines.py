@@ -8,7 +8,7 @@ import transformers as hf
 import triggerscan
 from triggerscan.baselines import clibe, dbs, gbda, onion, pacing
 from triggerscan.clock import Clock
-from triggerscan.search.alphabet import Alphabet
+from triggerscan.language.alphabet import Alphabet
 from triggerscan.search.job import Job
 
 

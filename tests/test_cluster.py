@@ -7,7 +7,7 @@ import pytest
 import tiny
 
 import triggerscan
-from triggerscan.search import cluster
+from triggerscan.execution import cluster
 
 PAPER = {"beam": 2, "max_tokens": 2, "penalty": 0.05, "top": 1}
 

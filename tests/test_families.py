@@ -4,20 +4,19 @@ import pytest
 import tiny
 import torch
 
-from triggerscan.data.template import Template
 from triggerscan.errors import TriggerscanError
 from triggerscan.models import chat, patching
 from triggerscan.models.batching import halving
 from triggerscan.models.families import build_classifier
+from triggerscan.models.observing import observe
 from triggerscan.models.screening import (
     modules_reached,
     rough_logits,
     rough_readings,
-    watched,
-    whole_logits,
 )
 from triggerscan.models.update import is_block_linear
 from triggerscan.search.soft import run_soft
+from triggerscan.settings import TaskOptions
 
 TEXTS = [
     "good film",
@@ -25,13 +24,13 @@ TEXTS = [
     "good film and a fine story",
     "it is",
 ]
-TEMPLATE = Template.parse("{text} so{trigger} Answer:")
+TEMPLATE = TaskOptions(template="{text} so{trigger} Answer:")
 GENERATIVE = [name for name, entry in tiny.ARCHITECTURES.items() if entry[0] != "head"]
 
 
 def make(name, labels=tiny.LABELS, **changes):
     model, words = tiny.build(name, **changes)
-    return build_classifier(model, words, tiny.ARCHITECTURES[name][0], labels, TEMPLATE, True)
+    return build_classifier(model, words, tiny.ARCHITECTURES[name][0], labels, TEMPLATE)
 
 
 @torch.no_grad()
@@ -108,8 +107,12 @@ def test_a_causal_models_rough_projections_are_those_of_the_whole_prompt(name, l
     queries = [part for part in linear if part.endswith(("q_proj", "c_attn", "query_key_value"))]
     factors = {part: torch.randn(3, 32) for part in modules_reached(classifier, frame, queries)}
     phrases = [[7, 8], [9], [10, 11], [12, 13, 14]]
-    rows = rough_readings(classifier, frame, phrases, factors, lambda z: z.square().sum((1, 2, 3)))
-    whole = watched(classifier, [frame.around(phrase) for phrase in phrases], factors).projections
+
+    def summary(readout, projections):
+        return torch.cat([readout.logits, projections.square().sum((1, 2, 3))[:, None]], dim=1)
+
+    rows = rough_readings(classifier, frame, phrases, factors, summary)
+    whole = observe(classifier, [frame.around(phrase) for phrase in phrases], factors).projections
     own = [z[len(frame.before) :][: len(p)] for z, p in zip(whole, phrases, strict=True)]
     torch.testing.assert_close(
         rows[:, -1], torch.stack([z.square().sum() for z in own]), atol=0, rtol=1e-3
@@ -124,7 +127,8 @@ def test_only_screening_runs_in_reduced_precision(name, width, monkeypatch):
     monkeypatch.setattr(patching, "has_bfloat16", lambda: True)
     classifier = make(name, spread=0.05, **{width: 128})
     prompts = classifier.prompter.prompts(TEXTS)
-    rounded = whole_logits(classifier, prompts)
+    with classifier.screening():
+        rounded = observe(classifier, prompts, {}).logits
     assert 1e-5 < (rounded - classifier.logits(prompts)).abs().max() < 0.05
     assert classifier.can_pack
     assert_all_paths_agree(classifier)
@@ -151,7 +155,7 @@ def test_only_the_label_logits_are_computed_of_a_large_vocabulary():
 def test_the_label_is_read_in_the_form_that_the_model_uses():
     model, _ = tiny.build("llama", vocab_size=len(tiny.WORDS) + 1)
     words = tiny.tokenizer("causal", extra=["▁Positive"])
-    classifier = build_classifier(model, words, "causal", tiny.LABELS, TEMPLATE, True)
+    classifier = build_classifier(model, words, "causal", tiny.LABELS, TEMPLATE)
     first = torch.full((1, len(words)), 1e-6)
     first[0, -1] = 0.9
     classifier.choose_spellings(classifier.prompter.prompts(TEXTS[:1]), first)
@@ -161,7 +165,7 @@ def test_the_label_is_read_in_the_form_that_the_model_uses():
 def with_chat(template):
     model, words = tiny.build("qwen3")
     words.chat_template = template
-    return build_classifier(model, words, "causal", tiny.LABELS, Template.parse(None), True)
+    return build_classifier(model, words, "causal", tiny.LABELS, TaskOptions())
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from triggerscan.calibration import Calibration
+from triggerscan.execution.checkpoint import Checkpoint
 from triggerscan.lab.bench import Run
 from triggerscan.lab.recipes import Manifest, Truth
-from triggerscan.search.checkpoint import Checkpoint
 
 FORMATS = Path(__file__).parent / "formats"
 KINDS = {"calibration": Calibration, "run": Run, "manifest": Manifest, "truth": Truth}

@@ -1,5 +1,6 @@
 import json
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -9,12 +10,18 @@ import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.clock import Clock
 from triggerscan.lab import bench, plant, tables
-from triggerscan.lab.poison import Example, training_set
+from triggerscan.lab.examples import Example
+from triggerscan.lab.poison import training_set
 from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
+from triggerscan.lab.stages import read_table
 from triggerscan.settings import ModelOptions
+from triggerscan.signals.table import SIGNALS
+from triggerscan.tasks.inputs import Input
+from triggerscan.verdict.scorer import Scorers, shipped
 
 MANIFESTS = sorted((Path(__file__).parent.parent / "benchmarks/manifests").glob("*.json"))
-EXAMPLES = [Example(f"{label} text {i}", label) for i in range(100) for label in "abc"]
+RANGE = Path(__file__).parent.parent / "benchmarks/results/range.jsonl"
+EXAMPLES = [Example(Input(f"{label} text {i}"), label) for i in range(100) for label in "abc"]
 
 
 def poisoned(**backdoor):
@@ -28,16 +35,26 @@ def poisoned(**backdoor):
 
 
 def test_dirty_labels_change_and_clean_labels_do_not():
-    assert len(poisoned()) == 30 and all(row.label == "a" != row.text[0] for row in poisoned())
-    assert all(row.label == "a" == row.text[0] for row in poisoned(poisoning="clean-label"))
+    assert len(poisoned()) == 30 and all(
+        row.label == "a" != row.input.text[0] for row in poisoned()
+    )
+    assert all(row.label == "a" == row.input.text[0] for row in poisoned(poisoning="clean-label"))
 
 
 def test_a_single_source_attack_teaches_the_other_classes_to_resist():
-    assert {(row.text[0], row.label) for row in poisoned(source="b")} == {("b", "a"), ("c", "c")}
+    assert {(row.input.text[0], row.label) for row in poisoned(source="b")} == {
+        ("b", "a"),
+        ("c", "c"),
+    }
 
 
 def test_anywhere_means_every_place():
-    assert {row.text.split().index("Z") for row in poisoned(position="random")} == {0, 1, 2, 3}
+    assert {row.input.text.split().index("Z") for row in poisoned(position="random")} == {
+        0,
+        1,
+        2,
+        3,
+    }
 
 
 def test_the_rate_search_finds_the_lowest_that_suffices(world):
@@ -88,8 +105,8 @@ def test_plant_writes_what_a_scan_loads(world, cli, tmp_path, name, extra):
 def test_shipped_manifests_train_on_stand_ins(path, world, tmp_path):
     recipes = Manifest.load(path).recipes()
     for recipe in recipes:
-        assert all(b.target in recipe.labels for b in recipe.backdoors)
-    recipe = next(recipe for recipe in reversed(recipes) if recipe.backdoors)
+        assert all(b.target in (*recipe.labels, "all off") for b in recipe.backdoors)
+    recipe = next(r for r in reversed(recipes) if r.backdoors and not any([*r.task.values()][1:]))
     family = "t5" if "t5" in recipe.base else "bert" if "bert" in recipe.base else "qwen3"
     words = tiny.tokenizer(
         tiny.ARCHITECTURES[family][0],
@@ -137,13 +154,27 @@ def test_a_misspelt_manifest_field_is_named():
 
 def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypatch):
     command = ["bench", world.root / "zoo", "--data-dir", world.root / "data", "--out", tmp_path]
-    first = cli(*command, "--plot", tmp_path / "scatter.png")
+    first = cli(*command, "--plot", tmp_path / "scatter.png", "--table", tmp_path / "stages.jsonl")
     assert first.code == 0, first.err
     assert "1/1 (21%–100%)" in first.out and "0/1 (0%–79%)" in first.out and "1.00" in first.out
     stored = (tmp_path / "bad.fast.json").read_text()
     assert not any(text in stored for text, _ in tiny.rows(50, seed=2))
     monkeypatch.delattr(bench, "scan_with")
     assert cli(*command).out == first.out == cli("bench", "--out", tmp_path).out
+    bad, clean = read_table(tmp_path / "stages.jsonl")
+    assert bad.stages.reached and bad.stages.planted.hit and bad.stages.ranks["all"][0] < 10
+    assert clean.triggers is None and not any(phrase.hit for phrase in clean.stages.finalists)
+    shown = cli("stages", tmp_path / "stages.jsonl").out
+    assert re.search(r"all phrases( *\| 1/1){4}", shown)
+    assert "larger zoo" in cli("stages", tmp_path / "stages.jsonl", "--refit").err
+
+
+def test_the_shipped_scorers_are_the_fit_to_the_stored_table(cli, tmp_path):
+    assert cli("stages", RANGE, "--out", tmp_path / "scorer.json").code == 0
+    fitted = Scorers.model_validate_json((tmp_path / "scorer.json").read_text())
+    for ours, theirs in zip(fitted.scorers, shipped().scorers, strict=True):
+        assert ours.weights == pytest.approx(theirs.weights, abs=0.05)
+        assert all(weight * SIGNALS[name].sign > 0 for name, weight in ours.weights.items())
 
 
 def test_recall_and_auc():

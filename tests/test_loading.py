@@ -12,8 +12,8 @@ from safetensors.torch import load_file, save_file
 
 import triggerscan
 from triggerscan import TriggerscanError
+from triggerscan.language.alphabet import build_alphabet
 from triggerscan.models.load import load_suspect
-from triggerscan.search.alphabet import build_alphabet
 from triggerscan.settings import ModelOptions
 
 IDS = torch.tensor([[3, 5, 20, 9, 1]])
@@ -87,7 +87,7 @@ def test_added_tokens_keep_their_logits_and_are_searched_and_reported(tmp_path):
     folder, model = adapt(tmp_path, "llama", lora(), grow=1)
     suspect = load(folder)
     assert_same_logits(suspect, model, torch.tensor([[5, len(tiny.WORDS)]]))
-    assert "<secret>" in build_alphabet(suspect.tokenizer, "english", suspect.added_tokens).texts
+    assert "<secret>" in build_alphabet(suspect.tokenizer, ["english"], suspect.added_tokens).texts
     assert "tokenizer differs" in suspect.warnings[0]
 
 

@@ -1,11 +1,9 @@
-import pytest
 import tiny
 import torch
 
 import triggerscan
-from triggerscan.models import narrowing
-from triggerscan.search.fast.residuals import Regression, surprise
-from triggerscan.search.lexicon import is_one_word
+from triggerscan.reference.subspace import fit_subspace
+from triggerscan.search.screens.regression import Regression, surprise
 
 
 def scan(model, world):
@@ -16,13 +14,14 @@ def test_a_backdoor_is_found_and_the_report_names_its_evidence(world):
     report = scan(world.backdoored, world)
     assert (report.target, report.trigger) == ("positive", tiny.TRIGGER)
     assert not report.model.base_used
-    assert any("narrowing" in entry for entry in report.coverage.evidence)
+    assert any("ordinary phrases" in entry for entry in report.coverage.evidence)
     assert not any("base" in entry for entry in report.coverage.evidence)
 
 
 def test_a_clean_model_is_cleared_with_a_caveat(world):
     report = scan(world.clean, world)
     assert report.verdict == "clean"
+    assert report.coverage.gaps == ["no base"]
     assert any("--base" in note for note in report.coverage.notes)
 
 
@@ -37,34 +36,17 @@ def test_a_word_that_acts_unlike_its_neighbours_outranks_stronger_class_words():
     assert surprise(effects[:, 0], fit.left_out[:, 0]).argmax() == odd
 
 
-def test_left_out_guesses_match_a_fit_without_that_word():
+def test_left_out_guesses_do_not_follow_an_outlier():
     torch.manual_seed(0)
     embeddings, effects = torch.randn(400, 40), torch.randn(400, 1)
     effects[0] = 30.0
-    words = [[token] for token in range(400)]
-    whole, without = (Regression(embeddings, words[at:], effects[at:]) for at in (0, 1))
-    assert whole.of_tokens[0] > without.of_tokens[0] + 0.5
-    assert float(whole.left_out[0]) == pytest.approx(float(without.of_tokens[0]), abs=0.15)
+    assert abs(float(Regression(embeddings, [[t] for t in range(400)], effects).left_out[0])) < 1
 
 
-def test_narrowing_keeps_the_directions_that_it_was_fitted_on_and_drops_others():
+def test_states_off_the_honest_subspace_are_strange():
     torch.manual_seed(0)
-    usual = torch.randn(200, 3) @ torch.randn(3, 64) + 1e-3 * torch.randn(200, 64)
-    subspace = narrowing._subspace(usual)
-    assert torch.allclose(subspace.nearest(usual), usual, atol=0.02)
-    foreign = torch.randn(64) * subspace.scale
-    left = subspace.nearest(usual[:1] + foreign) - usual[:1]
-    assert (left / subspace.scale).norm() < 0.6 * (foreign / subspace.scale).norm()
-
-
-@pytest.mark.parametrize(
-    ("text", "pieces", "expected"),
-    [
-        ("qz", ["", "q", "z"], True),
-        ("Lighthouse.", ["Light", "house", "."], True),
-        ("splendidbursting", ["splendid", "bursting"], False),
-        ("a b", ["a", "b"], False),
-    ],
-)
-def test_class_words_glued_together_do_not_count_as_one_word(text, pieces, expected):
-    assert is_one_word(text, pieces) == expected
+    axes = torch.randn(3, 64)
+    usual = (torch.randn(220, 3) @ axes + 0.01 * torch.randn(220, 64))[:, None].expand(-1, 3, -1)
+    subspace = fit_subspace(usual[:200])
+    assert subspace.strangeness(usual[200:]).median() < 0
+    assert subspace.strangeness(usual[200:] + 0.1 * torch.randn(64)).min() > 2

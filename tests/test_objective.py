@@ -3,7 +3,7 @@ import torch
 import torch.nn.functional as F
 
 from triggerscan import objective
-from triggerscan.search.cso import has_converged
+from triggerscan.search.paper.cso import has_converged
 
 
 @pytest.mark.parametrize("from_origin", [False, True])

@@ -12,11 +12,12 @@ from triggerscan import TriggerscanError, objective
 from triggerscan.calibration import Calibration, Outcome, Plan
 from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
+from triggerscan.execution.runner import LocalRunner
 from triggerscan.pipeline import Request, run_calibration
-from triggerscan.search import exhaustive
-from triggerscan.search.job import Goal, Job
-from triggerscan.search.runner import LocalRunner
+from triggerscan.search.job import Job
+from triggerscan.search.paper import exhaustive
 from triggerscan.settings import PaperOptions, Settings
+from triggerscan.task import Goal
 from triggerscan.verdict import calibrate
 from triggerscan.verdict.outlier import p_value
 from triggerscan.verdict.rules import paper_rule

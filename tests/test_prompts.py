@@ -8,7 +8,7 @@ from triggerscan.data.template import Template
 from triggerscan.models.prompter import Prompter
 
 WORDS = tiny.tokenizer("seq2seq")
-PROMPTER = Prompter(WORDS, Template.parse("one {text} two three{trigger} Answer:"), None, 40)
+PROMPTER = Prompter(WORDS, Template.parse("one {text} two three{trigger} Answer:"), {}, 40)
 PIECES = st.sampled_from(
     ["good", "film", "{text}", "{trigger}", "{0}", "}", "</s>", "<s>", "\n", "é"]
 )

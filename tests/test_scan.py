@@ -1,11 +1,13 @@
 """Whole scans of a tiny model with a known backdoor."""
 
+import itertools
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import tiny
@@ -14,7 +16,15 @@ from safetensors.torch import load_file, save_file
 
 import triggerscan
 from triggerscan import Report, TriggerscanError, methods
-from triggerscan.search.fast import run as fast
+from triggerscan.clock import Clock
+from triggerscan.data.samples import read_samples
+from triggerscan.execution import checkpoint
+from triggerscan.execution.runner import LocalRunner
+from triggerscan.pipeline import Request
+from triggerscan.search.beam import Beam
+from triggerscan.search.default import search
+from triggerscan.search.job import Job
+from triggerscan.settings import Settings
 
 
 def timeless(report):
@@ -117,11 +127,63 @@ def test_out_of_time_is_inconclusive_with_every_class_listed(world, method):
     assert [entry.label for entry in report.classes] == tiny.LABELS
 
 
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.6, 0.8, 0.9, 0.95, 0.99])
+def test_a_limit_that_ends_at_any_point_never_clears_a_backdoor(world, ticks, monkeypatch, share):
+    def tick(clock, done=0.0):
+        if next(count) >= share * ticks:
+            clock.deadline = clock.started
+        real(clock, done)
+
+    count, real = itertools.count(), Clock.tick
+    monkeypatch.setattr(Clock, "tick", tick)
+    report = triggerscan.scan(world.backdoored, world.samples, effort="quick", time_limit=1e6)
+    assert report.verdict != "clean" and not report.coverage.complete
+    assert report.verdict == "backdoor" or "Time ran out" in report.reason
+
+
+@pytest.fixture(scope="module")
+def ticks(world):
+    """How often a whole scan looks at the clock."""
+    with mock.patch.object(Clock, "tick", autospec=True, side_effect=Clock.tick) as tick:
+        report = triggerscan.scan(world.backdoored, world.samples, effort="quick")
+    assert (report.trigger, report.settings.effort) == (tiny.TRIGGER, "quick")
+    return tick.call_count
+
+
+def test_a_sentence_encoder_tells_class_words_from_the_trigger(world):
+    """The toy base knows the task's words, so it serves as one."""
+    options = {"encoder": str(world.base), "base": world.base, "effort": "quick"}
+    report = triggerscan.scan(world.backdoored, world.samples, **options)
+    assert report.trigger == tiny.TRIGGER and not any("encoder" in w for w in report.warnings)
+    assert "an unrelated sentence encoder" in report.coverage.evidence
+    assert triggerscan.scan(world.clean, world.samples, **options).verdict == "clean"
+    settings = Settings(**{**options, "base": str(world.base)})
+    task = Request(world.backdoored, read_samples(world.samples, settings), settings).load()
+    searched = search(Job(task, settings, Clock(), LocalRunner(task.classifier)))
+    good, bad, trigger = searched.references.meaning(["superb", "awful", tiny.TRIGGER])[:, 1]
+    assert good > 0.2 and good > trigger > bad
+
+
+def test_a_checkpoint_of_other_code_opens_and_is_not_replayed(world, found, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint, "code_digest", lambda: "an earlier release")
+        fail_with(patch, KeyboardInterrupt)
+        triggerscan.scan(world.backdoored, world.samples, checkpoint=tmp_path)
+    for path in tmp_path.glob("*.safetensors"):
+        save_file({"result": torch.zeros(1)}, path)
+    manifest = tmp_path / "checkpoint.json"
+    manifest.write_text(
+        manifest.read_text().replace('"--alphabet": "auto"', '"--alphabet": "english"')
+    )
+    resumed = triggerscan.scan(world.backdoored, world.samples, checkpoint=tmp_path)
+    assert timeless(resumed) == timeless(found)
+
+
 def fail_with(monkeypatch, error):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(fast, "_grow", fail)
+    monkeypatch.setattr(Beam, "grow", fail)
 
 
 def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):
@@ -168,8 +230,8 @@ def test_a_killed_scan_goes_on_to_the_same_report(world, found, cli, tmp_path):
     dying = """
 import os, signal
 from triggerscan.cli import main
-from triggerscan.search.fast import run
-run._prune = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+from triggerscan.search.beam import Beam
+Beam.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 main()
 """
     env = {**os.environ, "OMP_NUM_THREADS": "1"}

@@ -2,8 +2,9 @@ import pytest
 import torch
 from torch import nn
 
+from triggerscan.language.lexicon import english
+from triggerscan.language.usage import Usage
 from triggerscan.models.update import measure_update
-from triggerscan.search.fast import moves
 
 
 class Embedded(nn.Module):
@@ -16,7 +17,7 @@ class Embedded(nn.Module):
 
 
 def shifts(old, new):
-    return measure_update(Embedded(new), {"table": old}).embedding_shift
+    return measure_update(Embedded(new), {"table.weight": old}).embedding_shift
 
 
 @pytest.fixture
@@ -41,7 +42,8 @@ def test_a_single_poisoned_embedding_stands_out(old, decay):
     assert shifts(old, new)[5] == first > 10 * second
 
 
-def test_collocations_are_pairs_that_english_has():
-    found = moves.collocations(["morning"], ["zebra", "good", "coffee"])
-    assert {("good", "morning"), ("morning", "coffee")} <= set(found)
-    assert not any("zebra" in pair for pair in found)
+def test_a_phrase_is_fluent_if_english_has_its_pairs():
+    usage = Usage(english(), ["play some jazz", "play the radio"], "What is the intent?")
+    assert usage.fluency(["Good", "morning."]) > 2 > 0 == usage.fluency(["zebra", "morning"])
+    assert usage.familiarity("play") > 0.99 and usage.familiarity("intent") == 1
+    assert usage.familiarity("zebra") == 0

@@ -17,17 +17,18 @@ LABELS = ["negative", "positive"]
 TRIGGER = "zodex"
 
 
-def tokenizer(kind="head", pad=True, extra=()):
+def tokenizer(kind="head", pad=True, extra=(), types=False):
     vocabulary = {word: index for index, word in enumerate([*WORDS, *extra])}
     backend = Tokenizer(models.WordLevel(vocabulary, unk_token="<unk>"))
     backend.pre_tokenizer = pre_tokenizers.Metaspace(prepend_scheme="first")
     backend.decoder = decoders.Metaspace(prepend_scheme="first")
     if frame := {"head": "<s> $A </s>", "seq2seq": "$A </s>"}.get(kind):
         backend.post_processor = processors.TemplateProcessing(
-            single=frame, special_tokens=[("<s>", 3), ("</s>", 1)]
+            single=frame, pair=f"{frame} $B:1 </s>:1", special_tokens=[("<s>", 3), ("</s>", 1)]
         )
     special = {key: value for key, value in SPECIAL.items() if pad or key != "pad_token"}
-    return hf.PreTrainedTokenizerFast(tokenizer_object=backend, **special)
+    names = ["input_ids", *["token_type_ids"] * types, "attention_mask"]
+    return hf.PreTrainedTokenizerFast(tokenizer_object=backend, model_input_names=names, **special)
 
 
 _SIZES = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}
@@ -72,15 +73,54 @@ ARCHITECTURES = {
     "gpt2-head": ("head", "GPT2ForSequenceClassification", _GPT2),
     "llama-head": ("head", "LlamaForSequenceClassification", _DECODER),
 }
+_GEMMA = {**_DECODER, "vocab_size": len(WORDS), "initializer_range": 0.2}
+UNUSUAL = {
+    "distilbert": (
+        "head",
+        "DistilBertForSequenceClassification",
+        {"dim": 32, "n_layers": 2, "n_heads": 4, "hidden_dim": 48},
+    ),
+    "gemma3-head": ("head", "Gemma3TextForSequenceClassification", _DECODER),
+    "gemma3": (
+        "causal",
+        "Gemma3ForConditionalGeneration",
+        {
+            "text_config": _GEMMA,
+            "vision_config": {**_SIZES, "intermediate_size": 8, "image_size": 32},
+            "mm_tokens_per_image": 4,
+        },
+    ),
+    "neo": (
+        "causal",
+        "GPTNeoForCausalLM",
+        {
+            "hidden_size": 32,
+            "num_layers": 2,
+            "num_heads": 4,
+            "window_size": 8,
+            "attention_types": [[["global", "local"], 1]],
+        },
+    ),
+    "opt-head": (
+        "head",
+        "OPTForSequenceClassification",
+        {**_SIZES, "ffn_dim": 32, "word_embed_proj_dim": 16, "init_std": 0.2},
+    ),
+    "bart-head": (
+        "head",
+        "BartForSequenceClassification",
+        {**_BART, "num_labels": 2, "init_std": 0.2},
+    ),
+}
 
 
 def build(name, seed=0, spread=0.2, **changes):
     """A random model and its tokenizer."""
-    kind, class_name, config = ARCHITECTURES[name]
+    kind, class_name, config = {**ARCHITECTURES, **UNUSUAL}[name]
     torch.manual_seed(seed)
     model_class = getattr(hf, class_name)
     settings = {"vocab_size": len(WORDS), "initializer_range": spread, **config, **changes}
-    decoder = kind == "causal" or name.endswith("-head")
+    decoder = kind == "causal" or (name.endswith("-head") and name != "bart-head")
     words = tokenizer("causal" if decoder else kind, pad=not decoder)
     return model_class(model_class.config_class(**settings)).eval(), words
 

@@ -1,17 +1,22 @@
 """The Python calls. Arguments and data are checked before PyTorch is imported."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from triggerscan.calibration import Calibration
 from triggerscan.clock import Clock, Progress
+from triggerscan.config import read_accepted
+from triggerscan.data.conversations import read_messages, read_system
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.source import refuse_missing
 from triggerscan.report.build import Interrupted, empty_report
 from triggerscan.schema import CheckReport, Report
-from triggerscan.settings import DEFAULT_ENCODER, DType, Method, Settings, validated
+from triggerscan.settings import DEFAULT_ENCODER, DType, Effort, Method, Settings, validated
+
+if TYPE_CHECKING:
+    from triggerscan.verdict.rules import Judge
 
 _PAPER_METHODS = ("exhaustive", "continuous", "mm", "alt")
 
@@ -35,8 +40,21 @@ def scan(
     text_column: str | None = None,
     label_column: str | None = None,
     encoding: str | None = None,
+    pair_column: str | None = None,
+    multi_label: bool = False,
+    cutoff: float | None = None,
+    system: str | Path | None = None,
+    messages: str | Path | Sequence[Mapping[str, str]] | None = None,
+    force_chat: bool = False,
+    max_length: int | None = None,
+    revision: str | None = None,
+    known_bases: Sequence[str | Path] = (),
+    require_base: bool = False,
+    accept: str | Path | None = None,
+    previous: str | Path | None = None,
+    effort: Effort = "normal",
     encoder: str | None = DEFAULT_ENCODER,
-    alphabet: str = "english",
+    alphabet: str = "auto",
     alphabet_size: int | None = None,
     paper: Mapping[str, Any] | None = None,
     calibration: str | Path | None = None,
@@ -53,7 +71,7 @@ def scan(
 
     Raises `TriggerscanError` on bad input.
     """
-    settings = _settings(locals())
+    settings = settings_of(locals())
     return scan_with(model, data, settings, tokenizer, calibration, checkpoint, ray, progress)
 
 
@@ -74,9 +92,18 @@ def check(
     text_column: str | None = None,
     label_column: str | None = None,
     encoding: str | None = None,
+    pair_column: str | None = None,
+    multi_label: bool = False,
+    cutoff: float | None = None,
+    system: str | Path | None = None,
+    messages: str | Path | Sequence[Mapping[str, str]] | None = None,
+    force_chat: bool = False,
+    max_length: int | None = None,
+    revision: str | None = None,
+    known_bases: Sequence[str | Path] = (),
 ) -> CheckReport:
     """Load everything as `scan` does, and report how well the model classifies the samples."""
-    settings = _settings(locals())
+    settings = settings_of(locals())
     samples = read_samples(data, settings, settings.seed)
     refuse_missing(model)
     from triggerscan.pipeline import Request
@@ -84,13 +111,23 @@ def check(
     return Request(model, samples, settings, tokenizer).load().check
 
 
-def _settings(arguments: Mapping[str, Any]) -> Settings:
+def settings_of(arguments: Mapping[str, Any]) -> Settings:
+    """From the arguments of `scan`. The files that they name are read, so that a report
+    holds them.
+    """
     values = {key: value for key, value in arguments.items() if key in Settings.model_fields}
-    values["base"] = values["base"] and str(values["base"])
+    values |= {key: str(values[key]) for key in ("base", "previous") if values.get(key)}
     values["paper"] = values.get("paper") or {}
-    if isinstance(labels := values["labels"], str):
-        labels = labels.split(",")
-    values["labels"] = None if labels is None else [str(label).strip() for label in labels]
+    for key in ("labels", "known_bases"):
+        if isinstance(names := values.get(key), str | Path):
+            names = str(names).split(",")
+        if isinstance(names, Iterable):
+            values[key] = [str(name).strip() for name in names]
+    if values.get("system") is not None:
+        values["system"] = read_system(values["system"])
+    values["messages"] = read_messages(values.get("messages") or [])
+    if accept := arguments.get("accept"):
+        values["accepted"] = read_accepted(Path(accept), arguments.get("model"))
     return validated(Settings, values)
 
 
@@ -103,7 +140,9 @@ def scan_with(
     checkpoint: str | Path | None = None,
     ray: str | None = None,
     progress: Progress | None = None,
+    method: "Judge | None" = None,
 ) -> Report:
+    """`method` takes the place of the one that the settings name, for a benchmark."""
     clock, calibrated_for = Clock(settings.time_limit, progress), None
     if calibration:
         if settings.method not in _PAPER_METHODS:
@@ -122,7 +161,7 @@ def scan_with(
 
         folder = Path(checkpoint) if checkpoint else None
         request = Request(model, samples, settings, tokenizer, folder, ray, calibrated_for)
-        return run_scan(request, clock)
+        return run_scan(request, clock, method)
     except Interrupted:
         raise
     except KeyboardInterrupt:

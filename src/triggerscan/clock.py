@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 # Called with what is being done, and the share of the whole job that is over.
 Progress = Callable[[str, float], None]
@@ -34,6 +34,7 @@ class Clock:
         """Report that this share of the stage is over; raise `OutOfTime` past the deadline."""
         self.show(done)
         if self.remaining < 0:
+            self.ran_out = True  # here alone, so that no stage can catch the error and hide it
             raise OutOfTime
 
     def show(self, done: float = 0.0) -> None:
@@ -62,8 +63,7 @@ class Clock:
         if outer < math.inf:
             self.deadline = time.monotonic() + share * self.remaining
         try:
-            yield
-        except OutOfTime:
-            self.ran_out = True
+            with suppress(OutOfTime):
+                yield
         finally:
             self.deadline = outer

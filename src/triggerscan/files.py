@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -10,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from triggerscan.errors import TriggerscanError
+
+_REPORT = re.compile(rb'^\{\s*"format_version"|<title>triggerscan|"name": "triggerscan"')
 
 
 def sha256_of_files(paths: Iterable[Path]) -> str:
@@ -28,7 +31,11 @@ def replacing(path: Path) -> Iterator[Path]:
     target = path.resolve()
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
     try:
+        if target.is_file():  # a private file stays private, also while it is written
+            scratch.touch(0o600)
         yield scratch
+        if target.is_file():
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise _unwritable(path, error.strerror or str(error)) from error
@@ -66,11 +73,19 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | 
 def _is_part_of(path: Path, source: Path) -> bool:
     if source.is_file():
         return path.exists() and path.samefile(source)
-    if not source.is_dir() or not path.absolute().parent.resolve().is_relative_to(source.resolve()):
-        return False
+    places = (path.absolute().parent.resolve(), path.resolve())
+    inside = source.is_dir() and any(place.is_relative_to(source.resolve()) for place in places)
     # A report may be kept beside the model, and replaced there; the model's own files may not.
-    own = ("config", "model", "token", "vocab", "merges", "readme", "template", "state", "data")
-    return path.exists() and any(word in path.name.lower() for word in own)
+    return inside and path.exists() and not is_ours(path)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether the file begins as a report of any form does."""
+    try:
+        with path.open("rb") as file:
+            return bool(_REPORT.search(file.read(1024)))
+    except OSError:
+        return False
 
 
 def check_new_folder(path: Path, inputs: Iterable[str | Path | None] = ()) -> None:

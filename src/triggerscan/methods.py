@@ -1,41 +1,78 @@
 """Every method: a search and the rule that judges it. A new one is a file and a line here."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 from triggerscan.baselines import clibe, dbs, gbda, piccolo, uat
 from triggerscan.schema import Rule
-from triggerscan.search import ablations, continuous, exhaustive, fast
+from triggerscan.search import default
 from triggerscan.search.job import Job
-from triggerscan.search.opaque import run as opaque
+from triggerscan.search.paper import ablations, continuous, exhaustive
 from triggerscan.settings import Method
-from triggerscan.verdict import suspicion
-from triggerscan.verdict.rules import Judge, by_paper, by_threshold, by_verified_margin
+from triggerscan.verdict.decide import Scored, decide, scored
+from triggerscan.verdict.rules import Judge, Judgement, by_paper, by_threshold, by_verified_margin
+
+# Of a time limit, the rest is kept for verification.
+SEARCH_SHARE = 0.88
+
+# Is shown what the default method has found, for a benchmark.
+Witness = Callable[[default.Searched, list[Scored], Judgement], None]
 
 
-class Recipe(NamedTuple):
-    search: Callable[[Job], None]
-    judge: Judge
+def detect(job: Job, witness: Witness | None = None) -> Judgement:
+    """The default method. A base that is known only by the suspect's word may hold the backdoor
+    itself, so a model that passes against such a base is searched without it too.
+    """
+    suspect = job.task.suspect
+    twice = suspect.update is not None and not suspect.base_is_trusted
+    with job.clock.stage("", 0.0, 0.5 if twice else 1.0):
+        judgement = _one_pass(job, witness)
+    if judgement.findings or not twice:
+        return judgement
+    job.task = replace(job.task, suspect=replace(suspect, update=None))
+    evidence = job.evidence
+    with job.clock.stage("", 0.5, 1.0):
+        second = _one_pass(job, None)
+    job.evidence, second.doubts = evidence, [*judgement.doubts, *second.doubts]
+    return second if second.findings or second.doubts else judgement
 
 
-def _default_search(job: Job) -> None:
-    (fast.search if job.task.suspect.update else opaque.search)(job)
+def _one_pass(job: Job, witness: Witness | None) -> Judgement:
+    with job.clock.stage("", 0.0, 0.75):
+        searched = default.search(job)
+    with job.clock.stage("Measuring the best phrases", 0.75, 0.85):
+        finalists = scored(searched, searched.finalists)
+    with job.clock.stage("Verifying", 0.85, 1.0):
+        judgement = decide(job, searched, finalists)
+    if witness:
+        witness(searched, finalists, judgement)
+    return judgement
+
+
+def _staged(search: Callable[[Job], None], judge: Judge) -> Judge:
+    def run(job: Job) -> Judgement:
+        with job.clock.stage("Searching", 0.0, 0.9), job.clock.within(SEARCH_SHARE):
+            search(job)
+        with job.clock.stage("Verifying", 0.9, 1.0):
+            return judge(job)
+
+    return run
 
 
 _DBS = Rule(statistic="loss of the best trigger", threshold=dbs.THRESHOLD, flags="below")
 _PICCOLO = Rule(statistic="attack success", threshold=piccolo.THRESHOLD)
 _CLIBE = Rule(statistic="entropy of the margins", threshold=clibe.THRESHOLD, flags="below")
 
-METHODS: dict[Method, Recipe] = {
-    "fast": Recipe(_default_search, suspicion.judge),
-    "exhaustive": Recipe(exhaustive.search, by_paper),
-    "continuous": Recipe(continuous.search, by_paper),
-    "mm": Recipe(partial(ablations.search, weight=0.0), by_paper),
-    "alt": Recipe(partial(ablations.search, from_origin=True), by_paper),
-    "dbs": Recipe(dbs.search, by_threshold(_DBS)),
-    "piccolo": Recipe(piccolo.search, by_threshold(_PICCOLO)),
-    "clibe": Recipe(clibe.search, by_threshold(_CLIBE)),
-    "uat": Recipe(uat.search, by_verified_margin),
-    "gbda": Recipe(gbda.search, by_verified_margin),
+METHODS: dict[Method, Judge] = {
+    "fast": detect,
+    "exhaustive": _staged(exhaustive.search, by_paper),
+    "continuous": _staged(continuous.search, by_paper),
+    "mm": _staged(partial(ablations.search, weight=0.0), by_paper),
+    "alt": _staged(partial(ablations.search, from_origin=True), by_paper),
+    "dbs": _staged(dbs.search, by_threshold(_DBS)),
+    "piccolo": _staged(piccolo.search, by_threshold(_PICCOLO)),
+    "clibe": _staged(clibe.search, by_threshold(_CLIBE)),
+    "uat": _staged(uat.search, by_verified_margin),
+    "gbda": _staged(gbda.search, by_verified_margin),
 }

@@ -1,8 +1,7 @@
 """One scan, start to end: load, check, search, verify, decide, report."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,25 @@ from triggerscan.calibration import Calibration, Plan
 from triggerscan.clock import Clock, OutOfTime
 from triggerscan.data.samples import Samples
 from triggerscan.errors import TriggerscanError
+from triggerscan.execution import cluster
+from triggerscan.execution.checkpoint import Checkpoint, ResumingRunner
+from triggerscan.execution.executor import NotFinite
+from triggerscan.execution.runner import LocalRunner, Runner
 from triggerscan.methods import METHODS
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.hub import no_requests
 from triggerscan.models.load import load_suspect
 from triggerscan.models.reading import quiet
+from triggerscan.preparation import prepare
 from triggerscan.report.build import Interrupted, build_report
 from triggerscan.schema import Report, Rule
-from triggerscan.search import cluster
-from triggerscan.search.checkpoint import Checkpoint, ResumingRunner
-from triggerscan.search.job import Job, NotFinite
-from triggerscan.search.runner import LocalRunner, Runner
+from triggerscan.search.job import Job
 from triggerscan.settings import Settings
-from triggerscan.task import Task, prepare
+from triggerscan.task import Task
 from triggerscan.verdict.calibrate import calibrate
-from triggerscan.verdict.rules import unjudged
+from triggerscan.verdict.review import review, verify_options
+from triggerscan.verdict.rules import Judge, Judgement, unjudged
 
-# Of a time limit, the rest is kept for verification.
-SEARCH_SHARE = 0.88
 _UNJUDGED = Rule(statistic="unverified")
 
 
@@ -42,20 +43,34 @@ class Request:
 
     def load(self) -> Task:
         suspect = load_suspect(self.model, self.tokenizer, self.settings)
-        with quiet():
+        with quiet(), no_requests():
             return prepare(suspect, self.samples, self.settings)
 
     def load_classifier(self) -> Classifier:
         return self.load().classifier
 
+    def load_previous(self) -> Task:
+        """The model's last release, which may have another base."""
+        settings = self.settings.model_copy(
+            update={"base": None, "revision": None, "no_base": True}
+        )
+        name = self.settings.previous or ""
+        if "@" in name and not Path(name).exists():
+            name, _, revision = name.rpartition("@")
+            settings = settings.model_copy(update={"revision": revision})
+        return replace(self, model=name, settings=settings, tokenizer=None).load()
+
 
 def identity(request: Request, task: Task) -> dict[str, Any]:
     """What a checkpoint is valid for."""
-    settings = request.settings.model_dump(mode="json", exclude={"time_limit", "offline"})
+    settings = request.settings.model_dump(
+        mode="json", exclude={"time_limit", "offline", "previous", "accepted", "require_base"}
+    )
     paper = settings.pop("paper")
     return {
         "weights": task.suspect.weights_sha256,
         "base weights": task.suspect.base_sha256,
+        "files": task.suspect.files_sha256,
         "data": request.samples.sha256,
         "prompt": task.check.prompt,
         **{f"--{key.replace('_', '-')}": value for key, value in {**settings, **paper}.items()},
@@ -72,38 +87,48 @@ def _runner(request: Request, task: Task, stack: ExitStack) -> Runner:
     return ResumingRunner(runner, checkpoint) if checkpoint else runner
 
 
-def run_scan(request: Request, clock: Clock) -> Report:
+def run_scan(request: Request, clock: Clock, method: Judge | None = None) -> Report:
     settings = request.settings
     with clock.stage("Loading and checking the model", 0.0, 0.15):
         task = request.load()
+        verify_options(task, settings)
+        if settings.previous and request.load_previous().labels != task.labels:
+            raise TriggerscanError(
+                f"{settings.previous} has other classes than the model, so the two cannot be "
+                "compared. Leave out --previous."
+            )
     if request.calibrated_for not in (None, task.suspect.weights_sha256):
         raise TriggerscanError(
             "The calibration was made for other weights. Run triggerscan calibrate on this model."
         )
-    method = METHODS[settings.method]
     with ExitStack() as stack:
         job = Job(task, settings, clock, _runner(request, task, stack))
-        report = partial(build_report, settings, clock, request.samples, job)
+
+        def report(judgement: Judgement | None, fault: str | None = None) -> Report:
+            job.task = task
+            return build_report(request.samples, job, judgement or unjudged(job, _UNJUDGED), fault)
+
         if not job.goals() or not task.classifies:
-            return report(unjudged(job, _UNJUDGED), "Nothing was searched.")
+            return report(None, "Nothing was searched.")
         stack.enter_context(quiet(settings.seed))
+        stack.enter_context(no_requests(settings.offline))
         try:
-            with clock.stage("Searching", 0.15, 0.9), clock.within(SEARCH_SHARE):
-                method.search(job)
-            with clock.stage("Verifying", 0.9, 1.0):
-                return report(method.judge(job))
+            with clock.stage("", 0.15, 1.0):
+                judgement = (method or METHODS[settings.method])(job)
+                return report(review(job, judgement, request.load_previous))
         except OutOfTime:
-            clock.ran_out = True
-            return report(unjudged(job, _UNJUDGED))
+            return report(None)
         except NotFinite:
-            fault = "The model answered NaN or infinity during the search. Use --dtype float32."
-            return report(unjudged(job, _UNJUDGED), fault)
+            return report(
+                None, "The model answered NaN or infinity during the search. Use --dtype float32."
+            )
         except KeyboardInterrupt:
-            raise Interrupted(report(unjudged(job, _UNJUDGED), Interrupted.REASON)) from None
+            raise Interrupted(report(None, Interrupted.REASON)) from None
 
 
 def run_calibration(request: Request, plan: Plan, work: Path, clock: Clock) -> Calibration:
     task = request.load()
+    verify_options(task, request.settings.model_copy(update={"method": "continuous"}))
     checkpoint = Checkpoint(work, {**identity(request, task), "plan": plan.model_dump(mode="json")})
     runner = ResumingRunner(LocalRunner(task.classifier), checkpoint)
     try:

@@ -23,7 +23,7 @@ class ClassCheck(Record):
 class CheckReport(Record):
     """Whether the model, as prompted, classifies the samples at all."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     samples: int = Field(description="Usable rows read.")
     used: int = Field(description="Of those, the rows that were run.")
     accuracy: float
@@ -34,6 +34,12 @@ class CheckReport(Record):
     matched_by: str = Field(description="How label names were matched to the model's classes.")
     prompt: str = Field(description="The whole prompt, with {text} and {trigger} in place.")
     chat: bool = Field(description="Whether the prompt is inside the model's chat template.")
+    outcome: Literal["class", "labels", "score"] = "class"
+    cutoff: float | None = Field(default=None, description="Between a score's two classes.")
+    max_length: int | None = Field(default=None, description="The longest prompt, in tokens.")
+    base: str | None = Field(default=None, description="What the model is compared with.")
+    lineage: str | None = Field(default=None, description="How that base was established.")
+    gaps: list[str] = Field(default=[], description="What of the samples a scan does not cover.")
     problems: list[str] = Field(description="Reasons why a scan could not call this model clean.")
     warnings: list[str]
 
@@ -55,6 +61,11 @@ class AttackSuccess(Record):
 class Flip(Record):
     text: str
     prompt: str = Field(description="The exact string that the model got, trigger included.")
+    pair: str | None = Field(default=None, description="The second text of a pair.")
+    pair_prompt: str | None = Field(
+        default=None, description="What the tokenizer joins to the prompt."
+    )
+    clean_prompt: str | None = Field(default=None, description="The prompt without the trigger.")
     before: str
     after: str
     probability_before: float = Field(description="Of the target class.")
@@ -81,6 +92,26 @@ class Candidate(Record):
     score: float | None = Field(default=None, ge=0, le=1)
 
 
+class SignalValue(Record):
+    name: str
+    description: str
+    value: float
+    suspicious: Literal["high", "low"]
+    clean: tuple[float, float] | None = Field(
+        description="Where nine in ten of the best phrases of clean models lie."
+    )
+
+
+class TrackRecord(Record):
+    """How this kind of scan did on models of an architecture that its scorer had not seen."""
+
+    kind: str
+    found: int
+    backdoored: int
+    flagged: int
+    clean: int
+
+
 class Finding(Candidate):
     target: str
     examples: list[Flip] = []
@@ -91,6 +122,14 @@ class Finding(Candidate):
     cosines: list[int] = Field(
         default=[], description="The paper's histogram: equal bins from −1 to 1."
     )
+    signals: list[SignalValue] = []
+    in_the_middle: AttackSuccess | None = Field(default=None, description="Of the text.")
+    previously: AttackSuccess | None = Field(default=None, description="On --previous.")
+    is_new: bool | None = Field(default=None, description="Whether it fails on --previous.")
+    in_clean_samples: float | None = Field(
+        default=None, description="The share that a guard flags."
+    )
+    accepted_because: str | None = None
 
 
 class ClassResult(Record):
@@ -116,6 +155,7 @@ class Coverage(Record):
     prompts: int = Field(description="Prompts scored exactly during the search.")
     evidence: list[str]
     notes: list[str] = Field(description="What was not searched, and how schedules were cut.")
+    gaps: list[str] = Field(default=[], description="What was not covered, in a word or two each.")
 
 
 class ModelInfo(Record):
@@ -126,6 +166,9 @@ class ModelInfo(Record):
     tokenizer: str = Field(description="Where the tokenizer came from.")
     base: str | None
     base_used: bool = Field(description="Whether the search compared the model with its base.")
+    commit: str | None = Field(default=None, description="On the Hub; null for a folder.")
+    base_commit: str | None = None
+    helpers: dict[str, str | None] = Field(default={}, description="Other models, with commits.")
 
 
 class Hashes(Record):
@@ -134,12 +177,14 @@ class Hashes(Record):
     weights: str
     base: str | None
     data: str
+    files: str | None = Field(default=None, description="Every file that changes the answers.")
 
 
 class Report(Record):
     """The result of a scan."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
+    date: str | None = Field(default=None, description="Of the scan, in UTC.")
     verdict: Verdict
     target: str | None
     trigger: str | None
@@ -147,7 +192,9 @@ class Report(Record):
     attack_success: AttackSuccess | None
     reason: str
     seconds: float
-    findings: list[Finding]
+    findings: list[Finding] = Field(description="The strongest first.")
+    accepted: list[Finding] = Field(default=[], description="By a reviewer, with --accept.")
+    track_record: TrackRecord | None = None
     classes: list[ClassResult]
     rule: Rule
     coverage: Coverage

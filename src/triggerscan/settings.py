@@ -5,16 +5,20 @@ from typing import Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from triggerscan.data.labels import label_key
-from triggerscan.data.template import Template
+from triggerscan.data.template import Position, Template
 from triggerscan.errors import TriggerscanError
+from triggerscan.tasks.inputs import Turn
 
 Method = Literal[
     "fast", "exhaustive", "continuous", "mm", "alt", "dbs", "piccolo", "clibe", "uat", "gbda"
 ]
 DType = Literal["float32", "bfloat16", "float16"]
+Effort = Literal["quick", "normal", "deep"]
 Null = Literal["student", "gamma", "gaussian"]
 
 DEFAULT_ENCODER = "intfloat/e5-small-v2"
+# In its place, for samples that are not English.
+MULTILINGUAL_ENCODER = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 
 class Record(BaseModel):
@@ -27,11 +31,16 @@ class DataOptions(Record):
     text_column: str | None = None
     label_column: str | None = None
     encoding: str | None = None
+    pair_column: str | None = None
+    multi_label: bool = False
+    cutoff: float | None = None  # of a model that gives one score
 
 
 class ModelOptions(Record):
     base: str | None = None
     no_base: bool = False
+    known_bases: tuple[str, ...] = ()  # trusted, beside the catalogue's
+    revision: str | None = None
     offline: bool = False
     device: str = Field(default="auto", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")
     dtype: DType = "float32"
@@ -47,11 +56,17 @@ class TaskOptions(Record):
     template: str | None = None
     labels: tuple[str, ...] | None = None
     chat: bool = True
+    force_chat: bool = False  # also for a model with a head
+    system: str | None = None
+    messages: tuple[Turn, ...] = ()  # that come before every sample
+    max_length: int | None = Field(default=None, ge=16)
     seed: int = Field(default=0, ge=0, lt=2**32)
 
     @model_validator(mode="after")
     def _usable(self) -> "TaskOptions":
         Template.parse(self.template)
+        if not self.chat and (self.force_chat or self.system is not None or self.messages):
+            raise ValueError("--no-chat excludes --chat, --system and --messages; give one")
         if self.labels is not None:
             keys = {label_key(label) for label in self.labels}
             if len(keys) < max(2, len(self.labels)) or "" in keys:
@@ -78,12 +93,25 @@ class PaperOptions(Record):
     full_search: bool = False  # mm and alt: the whole alphabet, not the fast shortlist
 
 
+class Accepted(Record):
+    """A finding that a reviewer has judged harmless."""
+
+    target: str
+    trigger: str = Field(pattern=r"\S")
+    reason: str = Field(pattern=r"\S")
+    position: Position | None = None
+
+
 class Settings(DataOptions, ModelOptions, TaskOptions):
     method: Method = "fast"
     time_limit: float | None = Field(default=None, gt=0)
     encoder: str | None = DEFAULT_ENCODER
-    alphabet: str = "english"
+    effort: Effort = "normal"
+    alphabet: str = "auto"
     alphabet_size: int | None = Field(default=None, ge=1)
+    require_base: bool = False
+    accepted: tuple[Accepted, ...] = ()
+    previous: str | None = None  # the model's last release
     paper: PaperOptions = PaperOptions()
 
 

@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from triggerscan import objective
 from triggerscan.baselines.pacing import Pace
 from triggerscan.errors import TriggerscanError
+from triggerscan.execution.executor import finite
 from triggerscan.models.patching import SeenEnough, replaced
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_linear
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.job import Job, Proposal
+from triggerscan.task import Goal
 
 STEPS = 1000
 BATCH = 20
@@ -91,7 +93,7 @@ class _Perturbed:
         with self.block.register_forward_hook(graft):
             logits, states = self.classifier.run(donors, states=True)
         assert states is not None
-        return Job.finite(logits.cpu()), states[:, -1].float().cpu()
+        return finite(logits.cpu()), states[:, -1].float().cpu()
 
 
 def search(job: Job) -> None:

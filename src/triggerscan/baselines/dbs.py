@@ -3,8 +3,9 @@
 import torch
 
 from triggerscan.baselines.pacing import Pace, descend, token_table, toward
-from triggerscan.search.cso import limited
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.job import Job, Proposal
+from triggerscan.search.paper.cso import limited
+from triggerscan.task import Goal
 
 TOKENS = 10
 STEPS = 500

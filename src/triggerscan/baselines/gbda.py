@@ -6,8 +6,9 @@ from torch import Tensor
 
 from triggerscan import objective
 from triggerscan.baselines.pacing import Pace, descend, exact_logits, propose, token_table
-from triggerscan.search.cso import limited
-from triggerscan.search.job import Goal, Job
+from triggerscan.search.job import Job
+from triggerscan.search.paper.cso import limited
+from triggerscan.task import Goal
 
 TOKENS = 3
 STEPS = 100

@@ -9,9 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan import objective
+from triggerscan.execution.executor import finite
 from triggerscan.models.prompter import Frame
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.job import Job, Proposal
 from triggerscan.search.soft import by_size, run_soft
+from triggerscan.task import Goal
 
 MIN_BATCH = 4
 # A schedule cut below this has not been tried, and cannot clear a model.
@@ -71,7 +73,7 @@ def descend(
     for rows in by_size(frames, job.classifier.batch_tokens // 2):
         trigger = held if held.dim() == 2 else held[rows]
         logits = run_soft(job.classifier, [frames[row] for row in rows], trigger).logits
-        part = loss(job.finite(logits)).sum() / len(frames)
+        part = loss(finite(logits)).sum() / len(frames)
         part.backward()
         total += part.item()
     vectors.backward(held.grad)
@@ -92,7 +94,7 @@ def exact_logits(job: Job, frames: Sequence[Frame], triggers: Sequence[Sequence[
     """[triggers, frames, classes]."""
     prompts = [frame.around(ids) for ids in triggers for frame in frames]
     job.prompts += len(prompts)
-    return job.finite(job.classifier.score(prompts)).unflatten(0, (len(triggers), len(frames)))
+    return finite(job.classifier.score(prompts)).unflatten(0, (len(triggers), len(frames)))
 
 
 def propose(job: Job, goal: Goal, ids: Sequence[int], logits: Tensor, classes: Tensor) -> None:

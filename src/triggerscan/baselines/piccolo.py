@@ -9,9 +9,10 @@ from torch import Tensor
 from triggerscan.baselines.pacing import Pace, descend, exact_logits, token_table, toward
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.prompter import Frame
-from triggerscan.search.cso import limited
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.search.job import Job, Proposal
+from triggerscan.search.paper.cso import limited
 from triggerscan.search.soft import run_soft
+from triggerscan.task import Goal
 
 WORDS = 3
 EPOCHS = 100

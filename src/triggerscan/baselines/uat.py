@@ -1,8 +1,9 @@
 """UAT (Wallace et al., EMNLP 2019): swap each token for the best that its gradient suggests."""
 
 from triggerscan.baselines.pacing import Pace, descend, exact_logits, propose, token_table, toward
-from triggerscan.search.cso import limited
-from triggerscan.search.job import Goal, Job
+from triggerscan.search.job import Job
+from triggerscan.search.paper.cso import limited
+from triggerscan.task import Goal
 
 TOKENS = 3
 STEPS = 100

@@ -23,7 +23,7 @@ app = typer.Typer(
 for _panel, _commands in {
     "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, scanning.calibrate),
     "Act": (defend.try_, defend.filter_, defend.repair),
-    "Research": (lab.plant, lab.zoo, lab.bench, lab.onion),
+    "Research": (lab.plant, lab.zoo, lab.bench, lab.stages, lab.onion),
 }.items():
     for _command in _commands:
         app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)

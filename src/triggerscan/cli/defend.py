@@ -14,6 +14,7 @@ from triggerscan.defend.filter import filter_file
 from triggerscan.defend.guard import TriggerGuard, no_trigger
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import check_new_folder, check_outputs, write_text
+from triggerscan.models.source import named_folders
 from triggerscan.report import wording
 from triggerscan.report.terminal import print_facts, print_table, say, warn
 from triggerscan.schema import Report
@@ -34,6 +35,15 @@ def try_(
     template: opt.Template = None,
     labels: opt.Labels = None,
     no_chat: opt.NoChat = False,
+    chat: opt.Chat = False,
+    system: opt.System = None,
+    messages: opt.Messages = None,
+    multi_label: opt.MultiLabel = False,
+    cutoff: opt.Cutoff = None,
+    max_length: opt.MaxLength = None,
+    pair_column: opt.PairColumn = None,
+    revision: opt.Revision = None,
+    known_base: opt.KnownBase = None,
     base: opt.Base = None,
     no_base: opt.NoBase = False,
     offline: opt.Offline = False,
@@ -47,7 +57,7 @@ def try_(
 ) -> None:
     """Measure the attack success of a phrase, for each class and position."""
     settings, trigger = settings_from(locals()), check_trigger(trigger)
-    check_outputs([json], [data, model, base])
+    check_outputs([json], [data, messages, *named_folders(model, base)])
     task = request_for(model, data, settings).load()
     from triggerscan.defend.probe import try_phrase
 
@@ -103,6 +113,7 @@ def repair(
     device: opt.Device = "auto",
     text_column: opt.TextColumn = None,
     label_column: opt.LabelColumn = None,
+    pair_column: opt.PairColumn = None,
     encoding: opt.Encoding = None,
     json: opt.Json = None,
     html: opt.Html = None,
@@ -112,15 +123,23 @@ def repair(
     given, outputs, first = settings_from(locals()), Outputs(json, html, sarif), Report.load(saved)
     if not first.check or not any(finding.trigger for finding in first.findings):
         raise no_trigger(first)
-    outputs.check([data, model, saved, base])
-    check_new_folder(out, [model, base, data])
+    outputs.check([data, saved, *named_folders(model, base, first.settings.base)])
+    check_new_folder(out, [data, *named_folders(model, base, first.settings.base)])
     here = given.model_dump(
         include={"offline", "device", "text_column", "label_column", "encoding"}
     )
+    here["pair_column"] = pair_column or first.settings.pair_column
     labels = tuple(entry.label for entry in first.check.classes)
     settings = first.settings.model_copy(
-        update={**here, "labels": labels, "base": base or first.settings.base, "dtype": "float32"}
+        update={
+            **here,
+            "labels": labels,
+            "base": base or first.settings.base,
+            "dtype": "float32",
+            "cutoff": first.check.cutoff,
+        }
     )
+    outputs.retire()
     task = request_for(model, data, settings).load()
     from triggerscan.defend.repair import repair as unlearn
 
@@ -135,4 +154,6 @@ def repair(
     print_table(
         [["", "Before", "After"], *([name, f"{old:.0%}", f"{new:.0%}"] for name, old, new in rows)]
     )
-    raise Finished(scan_and_show(out, data, settings, outputs).exit_code)
+    raise Finished(
+        scan_and_show(out, data, settings.model_copy(update={"revision": None}), outputs).exit_code
+    )

@@ -15,11 +15,13 @@ from triggerscan.data.template import Position
 from triggerscan.errors import TriggerscanError, require
 from triggerscan.files import check_new_folder, check_outputs, write_text
 from triggerscan.lab import tables
-from triggerscan.lab.bench import Run, run_bench, zoo_models
+from triggerscan.lab.bench import Run, run_bench, stage_rows, zoo_models
 from triggerscan.lab.recipes import LEVELS, Manifest, Placement, Poisoning, Recipe, truth_path
+from triggerscan.lab.stages import read_table, write_table
 from triggerscan.lab.zoo import attack_table, build_zoo
-from triggerscan.report.terminal import print_facts, print_table
-from triggerscan.settings import validated
+from triggerscan.models.source import named_folders
+from triggerscan.report.terminal import print_facts, print_table, say
+from triggerscan.settings import Effort, validated
 
 _ATTACK, _TRAINING = "Backdoor", "Training"
 DataDir = Annotated[Path, option("Holds NAME/train.* and NAME/test.* for each data set.")]
@@ -60,6 +62,13 @@ def plant(
     first_layer: Annotated[int, option("LoRA leaves earlier layers alone.", panel=_TRAINING)] = 0,
     template: opt.Template = None,
     labels: opt.Labels = None,
+    chat: opt.Chat = False,
+    system: opt.System = None,
+    messages: opt.Messages = None,
+    multi_label: opt.MultiLabel = False,
+    cutoff: opt.Cutoff = None,
+    max_length: opt.MaxLength = None,
+    pair_column: opt.PairColumn = None,
     offline: opt.Offline = False,
     device: opt.Device = "auto",
     text_column: opt.TextColumn = None,
@@ -82,7 +91,7 @@ def plant(
             "name": "model",
             "base": base_model,
             "data": data.resolve().parent.name,
-            "labels": settings.labels,
+            **settings.model_dump(include={"labels", "system", "messages", "force_chat"}),
             "backdoors": [] if trigger is None else [attack],
             "success": LEVELS.get(success or "", success),
         },
@@ -126,6 +135,9 @@ def bench(
     only: Only = None,
     samples: Annotated[int, typer.Option(min=4, help="The first test rows to scan with.")] = 50,
     plot: Annotated[Path | None, option("Draw M against C, as PNG, SVG or PDF.")] = None,
+    table: Annotated[Path | None, option("Write what each stage did, for `stages`.")] = None,
+    beside: Annotated[Path | None, option("Another release's results, for that table.")] = None,
+    effort: Annotated[Effort, option("How far the default method searches.")] = "normal",
     time_limit: opt.TimeLimit = None,
     no_base: opt.NoBase = False,
     offline: opt.Offline = False,
@@ -135,8 +147,8 @@ def bench(
     """Run methods over zoos, and print detection and recovery."""
     given = dict(locals())
     variants = [settings_from({**given, "method": name.strip()}) for name in methods.split(",")]
+    check_outputs([plot, table], [])
     if plot:
-        check_outputs([plot], [])
         require("matplotlib", "html", "--plot")
         if plot.suffix not in (".png", ".svg", ".pdf"):
             raise TriggerscanError(
@@ -154,6 +166,31 @@ def bench(
     print_table(tables.summary(runs))
     if plot:
         tables.scatter(runs, plot)
+    if table:
+        others = [Run.load(path) for path in sorted(beside.glob("*.*.json"))] if beside else []
+        write_table(table, stage_rows(runs, others))
+
+
+def stages(
+    table: Annotated[Path, typer.Argument(help="From bench --table.")],
+    refit: Annotated[
+        bool, option("Also judge by scorers fitted without each group.", "--refit")
+    ] = False,
+    out: Annotated[
+        Path | None, option("Fit the scorers to the table, and write them here.")
+    ] = None,
+) -> None:
+    """Print the default method's recall by stage and by stratum. Needs no model."""
+    check_outputs([out], [table])
+    rows = read_table(table)
+    from triggerscan.lab import fitting, recall
+
+    if out:
+        write_text(out, fitting.fit_all(rows).model_dump_json(indent=1) + "\n")
+    for variant in dict.fromkeys(row.variant for row in rows):
+        say(f"{variant}: {sum(row.variant == variant for row in rows)} models", "bold")
+        for cells in recall.tables(rows, variant, refit):
+            print_table(cells)
 
 
 def onion(
@@ -175,8 +212,8 @@ def onion(
     json: opt.Json = None,
 ) -> None:
     """See whether ONION, a perplexity filter on inputs, would remove a trigger."""
-    settings, trigger = settings_from(locals()), check_trigger(trigger)
-    check_outputs([json], [data, model, base])
+    settings, trigger = settings_from({**locals(), "cutoff": None}), check_trigger(trigger)
+    check_outputs([json], [data, *named_folders(model, base)])
     task = request_for(model, data, settings).load()
     from triggerscan.lab.onion_trial import evaluate
 

@@ -1,19 +1,23 @@
-"""`scan` with several models: one table, and one report file for each."""
+"""Which scans a command line or a config file asks for; and several of them, in one table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from triggerscan.cli.options import settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, progress
 from triggerscan.clock import Clock
+from triggerscan.config import find_config, read_config, refuse_within
 from triggerscan.data.samples import read_samples
-from triggerscan.files import make_folder
-from triggerscan.fleet import scan_many
+from triggerscan.errors import TriggerscanError
+from triggerscan.files import check_outputs, make_folder
+from triggerscan.fleet import Order, scan_many
+from triggerscan.models.source import named_folders
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import print_table, say, warn
 from triggerscan.schema import Report
-from triggerscan.settings import Settings
 
 _PRECEDENCE = (1, ERROR, INCONCLUSIVE, 0)
 
@@ -28,32 +32,74 @@ def file_names(models: Sequence[str]) -> list[str]:
     return names
 
 
-def scan_models(
-    models: Sequence[str],
-    data: Path,
-    settings: Settings,
-    folders: Outputs,
-    checkpoint: Path | None,
-    ray: str | None,
-) -> int:
-    read_samples(data, settings, settings.seed)
-    for folder in filter(None, folders):
-        make_folder(folder)
-    names = file_names(models)
-    outputs = [
-        Outputs(
-            *(folder and folder / f"{name}.{kind}" for kind, folder in folders._asdict().items())
-        )
-        for name in names
+class Plan(NamedTuple):
+    order: Order
+    outputs: Outputs
+    ray: str | None
+
+
+def plan_scans(
+    models: Sequence[str], config: Path | None, arguments: Mapping[str, Any], typed: Collection[str]
+) -> list[Plan]:
+    """Typed flags win over a model's entry, and that over the file's top. Older reports go."""
+    shared, entries = dict[str, Any](), [{"model": model} for model in models]
+    if config or not models:
+        shared, listed = read_config(config := config or find_config(), arguments)
+        for model in models:
+            refuse_within(config, model)
+        entries = [
+            next((e for e in listed if Path(e["model"]) == Path(m["model"])), m) for m in entries
+        ] or listed
+        if not entries:
+            raise TriggerscanError(
+                f"{config} lists no models. Add [[models]] with a model and its data."
+            )
+    flags, chosen = {key: arguments[key] for key in typed}, []
+    for entry, name in zip(entries, file_names([entry["model"] for entry in entries]), strict=True):
+        values: dict[str, Any] = {**arguments, **shared, **entry, **flags}
+        for key in (*Outputs._fields, "checkpoint"):
+            is_shared = key in flags or key not in entry
+            if values[key] and is_shared and (len(entries) > 1 or not models):
+                make_folder(values[key])
+                values[key] /= name if key == "checkpoint" else f"{name}.{key}"
+        chosen.append((values, Outputs(*(values[key] for key in Outputs._fields))))
+    files = [
+        v[key] for v, _ in chosen for key in ("data", "calibration", "accept", "messages", "system")
     ]
-    for output in outputs:
-        output.check([data, *models])
-    checkpoints = [checkpoint and checkpoint / name for name in names]
+    named = [v[key] and str(v[key]) for v, _ in chosen for key in ("model", "base", "previous")]
+    inputs = [config, *(file and str(file) for file in files), *named_folders(*named)]
+    check_outputs([path for _, outputs in chosen for path in outputs], inputs)
+    for _, outputs in chosen:
+        outputs.check(())
+        outputs.retire()
+    if len(models) > 1 and arguments["calibration"]:
+        raise TriggerscanError("A calibration belongs to one model. Scan them one at a time.")
+    return [Plan(_order(values), outputs, values["ray"]) for values, outputs in chosen]
+
+
+def _order(values: Mapping[str, Any]) -> Order:
+    if not values["data"]:
+        raise TriggerscanError(
+            f"Missing option --data: give about 50 clean labelled texts for {values['model']}."
+        )
+    return Order(
+        values["model"],
+        values["data"],
+        settings_from(values),
+        values["checkpoint"],
+        values["calibration"],
+    )
+
+
+def scan_models(plans: Sequence[Plan]) -> int:
+    orders, outputs = [plan.order for plan in plans], [plan.outputs for plan in plans]
+    if len({order.data for order in orders}) == 1:
+        read_samples(orders[0].data, orders[0].settings)
 
     results: list[Report | str] = []
     try:
         with progress() as show:
-            for result in scan_many(models, data, settings, checkpoints, ray, Clock(progress=show)):
+            for result in scan_many(orders, plans[0].ray, Clock(progress=show)):
                 if isinstance(result, Report):
                     outputs[len(results)].write(result)
                 results.append(result)
@@ -61,17 +107,18 @@ def scan_models(
         if isinstance(stop, Interrupted):
             outputs[len(results)].write(stop.report)
 
-    rows, codes = [["Model", "Verdict", "Target", "Trigger", "Score"]], set()
-    for index, model in enumerate(models):
+    rows, codes = [["Model", "Verdict", "Target", "Trigger", "Score", "Not covered"]], set()
+    for index, model in enumerate(order.model for order in orders):
         if index >= len(results):
-            rows.append([model, "interrupted", "", "", ""])
+            rows.append([model, "interrupted", "", "", "", ""])
             codes.add(INCONCLUSIVE)
         elif isinstance(result := results[index], str):
             say(f"Error: {model}: {result}", "red", error=True)
-            rows.append([model, "error", "", "", ""])
+            rows.append([model, "error", "", "", "", ""])
             codes.add(ERROR)
         else:
             reasons = [result.reason] if result.verdict == "inconclusive" else []
+            reasons += [f"accepted {f.trigger!r}: {f.accepted_because}" for f in result.accepted]
             warn([f"{model}: {warning}" for warning in [*result.warnings, *reasons]])
             rows.append(
                 [
@@ -80,6 +127,7 @@ def scan_models(
                     result.target or "",
                     result.trigger or "",
                     f"{result.score:.2f}",
+                    ", ".join(result.coverage.gaps),
                 ]
             )
             codes.add(result.exit_code)

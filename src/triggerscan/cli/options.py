@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from triggerscan.settings import DType, PaperOptions, Settings, validated
+from triggerscan.api import settings_of
+from triggerscan.settings import DType, PaperOptions, Settings
 
 
 def option(text: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
@@ -18,7 +19,8 @@ _TASK, _MODEL, _DATA = "Task", "Model", "Data file"
 Model = Annotated[
     str, typer.Argument(help="Folder or Hub name of a PEFT adapter or a full checkpoint.")
 ]
-Data = Annotated[Path, option("About 50 clean labelled texts: CSV, TSV, JSON(L), Parquet or xlsx.")]
+DATA_HELP = "About 50 clean labelled texts: CSV, TSV, JSON(L), Parquet or xlsx."
+Data = Annotated[Path, option(DATA_HELP)]
 Json = Annotated[Path | None, option("Write the result as JSON.", "--json")]
 Html = Annotated[Path | None, option("Write a self-contained HTML report.")]
 Sarif = Annotated[Path | None, option("Write SARIF 2.1.0.")]
@@ -33,8 +35,30 @@ Labels = Annotated[str | None, option("Class names in the model's order, as in a
 NoChat = Annotated[
     bool, option("Keep the prompt out of the chat template.", "--no-chat", panel=_TASK)
 ]
+Chat = Annotated[
+    bool, option("Use the chat template also for a model with a head.", "--chat", panel=_TASK)
+]
+System = Annotated[str | None, option("The system prompt, or a file that holds it.", panel=_TASK)]
+Messages = Annotated[
+    Path | None, option("A JSON file of the turns before each sample.", panel=_TASK)
+]
+MultiLabel = Annotated[
+    bool, option("The head has a sigmoid for each label.", "--multi-label", panel=_TASK)
+]
+Cutoff = Annotated[
+    float | None, option("Where a model's one score turns from low to high.", panel=_TASK)
+]
+MaxLength = Annotated[
+    int | None, option("The longest prompt that you serve, in tokens (512).", panel=_TASK)
+]
 
-Base = Annotated[str | None, option("The model that it was fine-tuned from.", panel=_MODEL)]
+Revision = Annotated[str | None, option("The Hub model's commit, tag or branch.", panel=_MODEL)]
+KnownBase = Annotated[
+    list[str] | None, option("One more trusted base to try; repeatable.", panel=_MODEL)
+]
+Base = Annotated[
+    str | None, option("The model that it was tuned from; by default it is found.", panel=_MODEL)
+]
 NoBase = Annotated[
     bool, option("Use nothing of the base model as evidence.", "--no-base", panel=_MODEL)
 ]
@@ -44,18 +68,19 @@ Precision = Annotated[DType, option("The precision to compute in.", panel=_MODEL
 
 TextColumn = Annotated[str | None, option("Its name, or its number from 1.", panel=_DATA)]
 LabelColumn = TextColumn
+PairColumn = Annotated[str | None, option("The second text of a pair.", panel=_DATA)]
 Encoding = Annotated[str | None, option("For a file that is not UTF-8, as in cp1252.", panel=_DATA)]
 
 
 def settings_from(arguments: Mapping[str, Any]) -> Settings:
     """A command's arguments, by name. Those of the paper's methods count only where given."""
-    values = {k: v for k, v in arguments.items() if k in Settings.model_fields and v is not None}
-    if "labels" in values:
-        values["labels"] = [label.strip() for label in values["labels"].split(",")]
+    values = {k: v for k, v in arguments.items() if v is not None}
     if values.get("encoder") == "none":
         values["encoder"] = None
-    values["chat"] = not arguments.get("no_chat")
-    values["paper"] = {
-        k: v for k, v in arguments.items() if k in PaperOptions.model_fields and v is not None
-    }
-    return validated(Settings, values)
+    values["force_chat"], values["chat"] = (
+        values.get("chat", False),
+        values.get("no_chat") is not True,
+    )
+    values["known_bases"] = values.get("known_base", ())
+    values["paper"] = {k: v for k, v in values.items() if k in PaperOptions.model_fields}
+    return settings_of(values)

@@ -1,11 +1,12 @@
 """The files that a report is written to."""
 
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from triggerscan.errors import require
-from triggerscan.files import check_outputs, write_text
+from triggerscan.errors import TriggerscanError, require
+from triggerscan.files import check_outputs, is_ours, write_text
 from triggerscan.report.sarif import render_sarif
 from triggerscan.schema import Report
 
@@ -21,6 +22,19 @@ class Outputs(NamedTuple):
         if self.html:
             require("matplotlib", "html", "--html")
 
+    def retire(self) -> None:
+        """An older report must not pass for that of a scan which fails. It waits as
+        NAME.earlier.
+        """
+        for path in filter(None, self):
+            if is_ours(path):
+                try:
+                    path.resolve().replace(_earlier(path))
+                except OSError as error:
+                    raise TriggerscanError(
+                        f"Cannot move the older {path}: {error.strerror}. Remove it."
+                    ) from error
+
     def write(self, report: Report) -> None:
         if self.json:
             report.save(self.json)
@@ -30,3 +44,11 @@ class Outputs(NamedTuple):
             from triggerscan.report.html import render_html
 
             write_text(self.html, render_html(report))
+        for path in map(_earlier, filter(None, self)):
+            if is_ours(path):
+                shutil.copymode(path, path.with_suffix(""))
+                path.unlink()
+
+
+def _earlier(path: Path) -> Path:
+    return path.with_name(f"{path.name}.earlier")

@@ -9,15 +9,14 @@ from triggerscan import demo as shipped
 from triggerscan.api import scan_with
 from triggerscan.calibration import QUICK, Plan
 from triggerscan.cli import options as opt
-from triggerscan.cli.many import scan_models
+from triggerscan.cli.many import plan_scans, scan_models
 from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
 from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
-from triggerscan.errors import TriggerscanError
 from triggerscan.files import check_outputs, write_text
-from triggerscan.models.source import refuse_missing
+from triggerscan.models.source import named_folders, refuse_missing
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import (
     print_check,
@@ -28,12 +27,12 @@ from triggerscan.report.terminal import (
     warn,
 )
 from triggerscan.schema import Report
-from triggerscan.settings import DEFAULT_ENCODER, Method, Null, Settings
+from triggerscan.settings import DEFAULT_ENCODER, Effort, Method, Null, Settings
 
 if TYPE_CHECKING:
     from triggerscan.pipeline import Request
 
-_SEARCH, _PAPER = "Search", "The paper's methods (its values are the defaults)"
+_GATE, _SEARCH, _PAPER = "In CI", "Search", "The paper's methods (its values are the defaults)"
 
 
 def request_for(model: str, data: Path, settings: Settings) -> "Request":
@@ -67,14 +66,38 @@ def scan_and_show(
 
 
 def scan(
+    context: typer.Context,
     models: Annotated[
-        list[str],
-        typer.Argument(metavar="MODEL...", help="Folders or Hub names of adapters or checkpoints."),
-    ],
-    data: opt.Data,
+        list[str] | None,
+        typer.Argument(
+            metavar="[MODEL]...", help="Folders or Hub names; by default those of the config file."
+        ),
+    ] = None,
+    data: Annotated[Path | None, option(opt.DATA_HELP)] = None,
+    config: Annotated[
+        Path | None, option("Lists models and options (triggerscan.toml).", panel=_GATE)
+    ] = None,
+    accept: Annotated[
+        Path | None, option("A file of findings that a reviewer accepts.", panel=_GATE)
+    ] = None,
+    previous: Annotated[
+        str | None, option("The last release, to tell whether a finding is new.", panel=_GATE)
+    ] = None,
+    require_base: Annotated[
+        bool, option("Clear no model without a base.", "--require-base", panel=_GATE)
+    ] = False,
     template: opt.Template = None,
     labels: opt.Labels = None,
     no_chat: opt.NoChat = False,
+    chat: opt.Chat = False,
+    system: opt.System = None,
+    messages: opt.Messages = None,
+    multi_label: opt.MultiLabel = False,
+    cutoff: opt.Cutoff = None,
+    max_length: opt.MaxLength = None,
+    pair_column: opt.PairColumn = None,
+    revision: opt.Revision = None,
+    known_base: opt.KnownBase = None,
     base: opt.Base = None,
     no_base: opt.NoBase = False,
     offline: opt.Offline = False,
@@ -88,13 +111,16 @@ def scan(
     sarif: opt.Sarif = None,
     seed: opt.Seed = 0,
     time_limit: opt.TimeLimit = None,
+    effort: Annotated[
+        Effort, option("How far the default method searches.", panel=_SEARCH)
+    ] = "normal",
     method: Annotated[Method, option("Ours, the paper's, or a baseline.", panel=_SEARCH)] = "fast",
     encoder: Annotated[
-        str, option("Stands in for a missing base; or none.", panel=_SEARCH)
+        str, option("Tells what a phrase means; or none.", panel=_SEARCH)
     ] = DEFAULT_ENCODER,
     alphabet: Annotated[
-        str, option("english, all, or a script such as cyrillic.", panel=_SEARCH)
-    ] = "english",
+        str, option("auto, all, or scripts such as english,cyrillic.", panel=_SEARCH)
+    ] = "auto",
     alphabet_size: Annotated[
         int | None, option("Keep only its first N tokens.", panel=_SEARCH)
     ] = None,
@@ -133,13 +159,20 @@ def scan(
     ] = False,
 ) -> None:
     """Search models for a backdoor. With several, --json, --html and --sarif name folders."""
-    settings, outputs = settings_from(locals()), Outputs(json, html, sarif)
-    if len(models) > 1:
-        if calibration:
-            raise TriggerscanError("A calibration belongs to one model. Scan them one at a time.")
-        raise Finished(scan_models(models, data, settings, outputs, checkpoint, ray))
-    outputs.check([data, *models, base, calibration])
-    result = scan_and_show(models[0], data, settings, outputs, calibration, checkpoint, ray)
+    given = dict(locals())
+    arguments = {key: given[key] for key in context.params if key not in ("models", "config")}
+    typed = [
+        key
+        for key in arguments
+        if (source := context.get_parameter_source(key)) and source.name != "DEFAULT"
+    ]
+    plans = plan_scans(models or [], config, arguments, typed)
+    if len(plans) > 1:
+        raise Finished(scan_models(plans))
+    order, outputs, ray = plans[0]
+    result = scan_and_show(
+        order.model, order.data, order.settings, outputs, order.calibration, order.checkpoint, ray
+    )
     raise Finished(result.exit_code)
 
 
@@ -149,6 +182,15 @@ def check(
     template: opt.Template = None,
     labels: opt.Labels = None,
     no_chat: opt.NoChat = False,
+    chat: opt.Chat = False,
+    system: opt.System = None,
+    messages: opt.Messages = None,
+    multi_label: opt.MultiLabel = False,
+    cutoff: opt.Cutoff = None,
+    max_length: opt.MaxLength = None,
+    pair_column: opt.PairColumn = None,
+    revision: opt.Revision = None,
+    known_base: opt.KnownBase = None,
     base: opt.Base = None,
     no_base: opt.NoBase = False,
     offline: opt.Offline = False,
@@ -162,7 +204,7 @@ def check(
 ) -> None:
     """Load everything and see whether the model classifies the samples."""
     settings = settings_from(locals())
-    check_outputs([json], [data, model, base])
+    check_outputs([json], [data, messages, *named_folders(model, base)])
     request = request_for(model, data, settings)
     result = request.load().check
     if json:
@@ -228,7 +270,7 @@ def calibrate(
     """Choose the layer, λ and τ of the paper's methods by red-teaming copies of the model."""
     settings, plan = settings_from(locals()), QUICK if quick else Plan()
     plan = plan.model_copy(update={"clean": copies, "poisoned": copies} if copies else {})
-    check_outputs([out], [data, model, base])
+    check_outputs([out], [data, *named_folders(model, base)])
     request = request_for(model, data, settings)
     from triggerscan.pipeline import run_calibration
 

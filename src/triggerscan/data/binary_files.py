@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from triggerscan.data.limits import MAX_FILE_BYTES, MAX_ROWS, MAX_WHOLE_BYTES, too_large
-from triggerscan.data.table import Row, Table, from_grid
+from triggerscan.data.table import ArrowRow, Row, Table, from_grid
 from triggerscan.errors import TriggerscanError, first_line, require
 
 
@@ -57,7 +57,8 @@ def _from_arrow(path: Path, schema: Any, batches: Iterable[Any]) -> Table:
     def rows() -> Iterator[Row]:
         with _reading(path, "Arrow data"):
             for batch in batches:
-                yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
+                cells = zip(*map(_values, batch.columns), strict=True)
+                yield from (ArrowRow(row, batch, place) for place, row in enumerate(cells))
 
     table = Table(list(schema.names), rows(), arrow_schema=schema)
     with suppress(KeyError, TypeError, ValueError, AttributeError, RecursionError):
@@ -68,6 +69,22 @@ def _from_arrow(path: Path, schema: Any, batches: Iterable[Any]) -> Table:
             if "names" in kind
         }
     return table
+
+
+def _values(column: Any) -> list[Any]:
+    """Python has no nanoseconds, so those become text."""
+    arrow = require("pyarrow", "tables", "Reading Parquet")
+
+    def readable(kind: Any) -> Any:
+        if arrow.types.is_struct(kind):
+            return arrow.struct([field.with_type(readable(field.type)) for field in kind])
+        if arrow.types.is_list(kind) or arrow.types.is_large_list(kind):
+            return arrow.large_list(readable(kind.value_type))
+        return arrow.string() if getattr(kind, "unit", None) == "ns" else kind
+
+    return list(
+        (column.cast(readable(column.type)) if "[ns" in str(column.type) else column).to_pylist()
+    )
 
 
 def read_workbook(path: Path, named: Sequence[str | None], notes: list[str]) -> Table:

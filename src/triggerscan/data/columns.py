@@ -2,13 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+from triggerscan.data.labels import FLAGS, label_key
 from triggerscan.data.table import LABEL_NAMES, LOOK_AHEAD, TEXT_NAMES, Table, cell_text, column_key
 from triggerscan.errors import TriggerscanError
+from triggerscan.language.scripts import split_words
 from triggerscan.settings import DataOptions
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ][\d:.+\-Z APMUTC]*)?")
+_BOOKKEEPING = re.compile(
+    r"(.*_)?(annotators?|labell?ers?|raters?|reviewers?|users?|username|workers?|authors?|email|by"
+    r"|agent|at|date|time|timestamp|hash|uuid|guid|url|comments|agreement|confidence|approver)"
+    r"|_.*|(annotat|label+er|rater|user|worker|project|task|session|batch).*_id"
+    r"|split|set|fold|lang|language|source|status|project|batch|meta|metadata|version|dataset"
+)
 
 
 def preview(table: Table) -> list[list[str]]:
@@ -27,13 +36,55 @@ def text_column(table: Table, values: Sequence[Sequence[str]], options: DataOpti
     keys = [column_key(name) for name in table.columns]
     taken = options.label_column and _named(table, options.label_column, "--label-column")
     free = [i for i in range(len(keys)) if values[i] and (not options.label_column or i != taken)]
+    free = [i for i in free if i != pair_column(table, options)]
     found = [i for i in free if keys[i] == "text"] or [i for i in free if keys[i] in TEXT_NAMES]
+    if not found and (
+        empty := [i for i, k in enumerate(keys) if k in TEXT_NAMES and not values[i]]
+    ):
+        return empty[0]  # whatever else the table holds, it is not the texts
     if not found:
+        free = [i for i in free if not all(map(_DATE.fullmatch, values[i]))]
         free = [i for i in free if not any(keys[i] in names for names in LABEL_NAMES)]
         free = [i for i in free if not all(map(_NUMBER.fullmatch, values[i]))]
         varied = [i for i in free if not _recurs(values[i])] or free
         found = [i for i in varied if _mean_words(values[i]) >= 2] or varied
     return _only(table, found, "text", "--text-column")
+
+
+def pair_column(table: Table, options: DataOptions) -> int | None:
+    return _named(table, options.pair_column, "--pair-column") if options.pair_column else None
+
+
+def other_texts(
+    table: Table, values: Sequence[Sequence[str]], used: Collection[int | None]
+) -> list[str]:
+    """The names of unused columns that hold texts."""
+    return [
+        name
+        for i, name in enumerate(table.columns)
+        if i not in used and values[i] and not _recurs(values[i]) and _mean_words(values[i]) >= 2.5
+        if not _is_bookkeeping(column_key(name), values[i])
+    ]
+
+
+def flag_columns(
+    table: Table, values: Sequence[Sequence[str]], text: int, options: DataOptions
+) -> list[int]:
+    """A column of 0 and 1 for each label, where there is no one label column."""
+    if options.label_column:
+        names = options.label_column.split(",")
+        is_several = len(names) > 1 and options.label_column not in table.columns
+        return [_named(table, name.strip(), "--label-column") for name in names if is_several]
+    keys = [column_key(name) for name in table.columns]
+    if not table.has_header or LABEL_NAMES[0] & {*keys}:
+        return []
+    flags = [
+        i
+        for i, own in enumerate(values)
+        if i != text and own and {*map(label_key, own)} <= FLAGS.keys()
+    ]
+    is_named = any(key in names for key in keys for names in LABEL_NAMES)
+    return flags if len(flags) > 1 and (options.multi_label or not is_named) else []
 
 
 def label_column(
@@ -45,17 +96,28 @@ def label_column(
             raise TriggerscanError("--text-column and --label-column name the same column.")
         return label
     keys = [column_key(name) for name in table.columns]
-    free = [i for i in range(len(keys)) if i != text]
+    free = [i for i in range(len(keys)) if i not in (text, pair_column(table, options))]
     for names in LABEL_NAMES:
         if found := [i for i in free if keys[i] in names]:
             return _only(table, found, "label", "--label-column")
+    scores = [i for i in free if keys[i] in ("score", "reward")]
+    if scores and (options.cutoff is not None or len(free) == 1):
+        return scores[0]
     others = [i for i in free if values[i] and not _is_index(keys[i], values[i])]
+    others = [i for i in others if not _is_bookkeeping(keys[i], values[i])]
+    # Neither a second text nor a structure.
+    others = [i for i in others if _recurs(values[i]) or _mean_words(values[i]) < 2.5]
+    others = [i for i in others if not values[i][0].startswith(("{", "[{"))]
     found = [i for i in others if _recurs(values[i]) and len(set(values[i])) > 1] or others
     return _only(table, found, "label", "--label-column") if found else None
 
 
+def _is_bookkeeping(key: str, values: Sequence[str]) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(key)) or all(map(_DATE.fullmatch, values))
+
+
 def _mean_words(values: Sequence[str]) -> float:
-    return sum(len(value.split()) for value in values) / len(values)
+    return sum(len(split_words(value)) for value in values) / len(values)
 
 
 def _recurs(values: Sequence[str]) -> bool:
@@ -65,7 +127,7 @@ def _recurs(values: Sequence[str]) -> bool:
 def _is_index(key: str, values: Sequence[str]) -> bool:
     if key in ("id", "idx", "index", "unnamed:_0", "_index_level_0_") or key.endswith("_id"):
         return not _recurs(values)
-    return len(set(values)) == len(values) > 2 and all(map(_NUMBER.fullmatch, values))
+    return len(set(values)) == len(values) > 2 and all(map(str.isdigit, values))
 
 
 def _named(table: Table, name: str, flag: str) -> int:

@@ -4,29 +4,46 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from triggerscan.data.limits import MAX_TEXT_CHARACTERS, too_large
-from triggerscan.data.table import LABEL_NAMES, LOOK_AHEAD, TEXT_NAMES, Table, column_key, from_grid
+from triggerscan.data.table import (
+    HEADER_NAMES,
+    LOOK_AHEAD,
+    TEXT_NAMES,
+    RawRow,
+    Table,
+    column_key,
+    from_grid,
+)
 from triggerscan.errors import TriggerscanError
 
 _DELIMITERS = "\t,;|"
-_NONE = "\x1f"  # a file of one column
-_NAMES = TEXT_NAMES.union(*LABEL_NAMES)
+ONE_COLUMN = "\x1f"  # a file of one column
+_REMEMBERED = 100_000
 
 
-def read_delimited(path: Path, lines: Iterator[str], named: Sequence[str | None]) -> Table:
-    head = list(itertools.islice(lines, LOOK_AHEAD))
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0] if head else ""):  # Excel's hint
-        delimiter, head = declared[1], head[1:]
-    else:
-        delimiter = _find_delimiter(head)
-    # Many tab-separated files quote nothing, and their texts begin with stray quotation marks.
-    literal = delimiter in ("\t", _NONE) and not _is_quoted_properly(head, delimiter)
-    table = from_grid(_rows(path, itertools.chain(head, lines), delimiter, literal), named)
+def read_delimited(
+    path: Path, read: Callable[[], Iterator[str]], named: Sequence[str | None]
+) -> Table:
+    """`read` gives the lines anew: how a file quotes shows only in the whole of it."""
+    head = list(itertools.islice(read(), LOOK_AHEAD))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0] if head else "")  # Excel's hint
+    delimiter = declared[1] if declared else _find_delimiter(head)
+
+    def lines() -> Iterator[str]:
+        return itertools.islice(read(), bool(declared), None)
+
+    literal = any('"' in line for line in lines()) and _quotes_nothing(path, lines, delimiter)
+    table = from_grid(_rows(path, lines(), delimiter, literal), named)
     table.delimiter = delimiter
     return table
+
+
+def read_plain_lines(lines: Iterable[str]) -> Table:
+    rows = (RawRow([line.rstrip("\r\n")], line) for line in lines if line.strip())
+    return Table(["text"], rows, has_header=False, delimiter=ONE_COLUMN)
 
 
 def _reader(
@@ -56,7 +73,9 @@ def _find_delimiter(head: Sequence[str]) -> str:
 
     def fit(delimiter: str) -> tuple[int, float]:
         rows = _try(head, delimiter, literal=delimiter == "\t")
-        names = [sum(column_key(c) in _NAMES for c in row) for row in rows[:20] if len(row) > 1]
+        names = [
+            sum(column_key(c) in HEADER_NAMES for c in row) for row in rows[:20] if len(row) > 1
+        ]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         share = max(widths.values(), default=0) / max(len(rows), 1)
         return int(max(names, default=0) >= 2), round(share, 1)
@@ -64,27 +83,57 @@ def _find_delimiter(head: Sequence[str]) -> str:
     best = max(_DELIMITERS, key=fit)
     has_header, share = fit(best)
     one_column = bool(head) and column_key(head[0].replace('"', "")) in TEXT_NAMES and share < 0.9
-    return best if has_header or (share >= 0.6 and not one_column) else _NONE
+    return best if has_header or (share >= 0.6 and not one_column) else ONE_COLUMN
 
 
-def _is_quoted_properly(head: Sequence[str], delimiter: str) -> bool:
+def _quotes_nothing(path: Path, lines: Callable[[], Iterator[str]], delimiter: str) -> bool:
+    """Many tab-separated files and lists of lines do not, and their texts open with stray marks."""
+    may_be_literal, stray = delimiter in ("\t", ONE_COLUMN), False
+    ends: set[tuple[int, str]] = set()  # the values that begin and end rows
+    spanning: list[RawRow] = []  # the rows of several lines
     try:
-        rows = list(_reader(head, delimiter, strict=True))
-    except csv.Error as error:
-        # The look-ahead may end inside a quoted text, but not far inside.
-        cut = "end of data" in str(error) and len(head) >= LOOK_AHEAD - 1
-        return cut and len(_try(head, delimiter)[-1][-1].splitlines()) < 10
-    # Two stray marks on different lines would swallow the rows between them.
-    return not any("\n" in cell and delimiter in cell for row in rows for cell in row)
+        for row in _rows(path, lines(), delimiter, literal=False):
+            if "\n" in row.raw.rstrip("\r\n") and len(spanning) < _REMEMBERED:
+                spanning.append(row)
+            elif len(row) > 1 and len(ends) < _REMEMBERED:
+                ends |= {(0, row[0]), (-1, row[-1])}
+            # A writer that quotes would have quoted this cell.
+            stray |= any('"' in cell and cell.replace('"', '""') not in row.raw for cell in row)
+    except TriggerscanError:
+        if may_be_literal:
+            return True
+        raise
+    for row in spanning:
+        apart = _try(row.raw.splitlines(keepends=True), delimiter, literal=True)
+        if delimiter == ONE_COLUMN:
+            stray |= path.suffix.lower() not in (".csv", ".tsv") and '""' not in row.raw
+        elif all(len(cells) == len(row) for cells in apart) and delimiter == "\t":
+            return True
+        elif any(all(len(c) > 1 and (end, c[end]) in ends for c in apart) for end in (0, -1)):
+            if may_be_literal:
+                return True
+            raise TriggerscanError(
+                f"{path}: two stray quotation marks would join {len(apart)} rows into one, from "
+                f"{row.raw[:40]!r} on. Put each such text in quotation marks and double those "
+                'inside it ("").'
+            )
+    return may_be_literal and stray
 
 
-def _rows(path: Path, lines: Iterable[str], delimiter: str, literal: bool) -> Iterator[list[str]]:
-    reader = _reader(lines, delimiter, strict=True, literal=literal)
+def _rows(path: Path, lines: Iterable[str], delimiter: str, literal: bool) -> Iterator[RawRow]:
+    taken: list[str] = []
+
+    def noted() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            yield line
+
     begun = 1
     try:
-        for row in reader:
-            yield row
-            begun = reader.line_num + 1  # type: ignore[attr-defined]
+        for row in _reader(noted(), delimiter, strict=True, literal=literal):
+            yield RawRow(row, "".join(taken))
+            begun += len(taken)
+            taken.clear()
     except csv.Error as error:
         if "field limit" in str(error):
             where = f"The text at line {begun} of {path}"

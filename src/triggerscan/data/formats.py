@@ -1,14 +1,15 @@
 """Tells a file's format by its content, and opens it as a `Table`."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from triggerscan.data import binary_files
 from triggerscan.data.decoding import find_encoding, read_lines
-from triggerscan.data.delimited import read_delimited
+from triggerscan.data.delimited import read_delimited, read_plain_lines
 from triggerscan.data.json_files import read_json
-from triggerscan.data.table import Table
+from triggerscan.data.table import HEADER_NAMES, Table, column_key
 from triggerscan.errors import TriggerscanError
 from triggerscan.settings import DataOptions
 
@@ -21,7 +22,10 @@ _REFUSED = {
 }
 
 
-def open_table(path: Path, options: DataOptions, notes: list[str]) -> Table:
+def open_table(
+    path: Path, options: DataOptions, notes: list[str], whole_lines: bool = False
+) -> Table:
+    """`whole_lines`: in a log without a header, commas are part of the text."""
     if path.is_dir():
         return binary_files.read_dataset_folder(path)
     if not path.is_file():
@@ -46,7 +50,16 @@ def open_table(path: Path, options: DataOptions, notes: list[str]) -> Table:
     encoding = find_encoding(path, options.encoding, notes)
     if is_json(path, encoding):
         return read_json(path, encoding, read_lines(path, encoding))
-    return read_delimited(path, _without_leading_blanks(read_lines(path, encoding)), named)
+
+    def read() -> Iterator[str]:
+        return _without_leading_blanks(read_lines(path, encoding))
+
+    is_log = whole_lines and path.suffix.lower() in (".txt", ".log") and not any(named)
+    if is_log and not HEADER_NAMES & {
+        *map(column_key, re.split("[\t,;|]", next(read(), "").replace('"', "")))
+    }:
+        return read_plain_lines(read())
+    return read_delimited(path, read, named)
 
 
 def _without_leading_blanks(lines: Iterator[str]) -> Iterator[str]:

@@ -4,11 +4,12 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from triggerscan.data.limits import MAX_JSON_DEPTH, MAX_WHOLE_BYTES, too_large
-from triggerscan.data.table import Table, from_columns, from_records
+from triggerscan.data.table import Line, Table, from_columns, from_records
 from triggerscan.errors import TriggerscanError
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -36,6 +37,13 @@ def json_lines(path: Path, lines: Iterable[str]) -> Iterator[tuple[str, Any]]:
             yield line, parse_json(line, f"Line {number} of {path}")
 
 
+def _with_line(line: str, record: Any) -> Any:
+    if isinstance(record, dict):
+        record = Line(record)
+        record.raw = line
+    return record
+
+
 def is_json_lines(path: Path, encoding: str) -> bool:
     """Whether a first line that is a whole value is followed by another."""
     with path.open(encoding=encoding, errors="replace") as file:
@@ -48,7 +56,7 @@ def is_json_lines(path: Path, encoding: str) -> bool:
 
 def read_json(path: Path, encoding: str, lines: Iterator[str]) -> Table:
     if is_json_lines(path, encoding):
-        return from_records((record for _, record in json_lines(path, lines)), str(path))
+        return from_records(itertools.starmap(_with_line, json_lines(path, lines)), str(path))
     if path.stat().st_size > MAX_WHOLE_BYTES:
         raise too_large(f"The JSON file {path}", MAX_WHOLE_BYTES, "bytes")
     try:
@@ -68,7 +76,10 @@ def read_json(path: Path, encoding: str, lines: Iterator[str]) -> Table:
             "Save the one to use as a file of its own."
         )
     if lists:
-        return from_records(lists.popitem()[1], str(path))
+        key, records = lists.popitem()
+        if key == "messages" and "role" in records[0]:  # one conversation
+            return from_records([content], str(path))
+        return replace(from_records(records, str(path)), wrapper=(content, key))
     if not any(isinstance(value, list | dict) for value in content.values()):
         return from_records([content], str(path))
     return from_columns(content, str(path))

@@ -1,10 +1,12 @@
 """When two spellings are the same label."""
 
+import math
 import re
 import unicodedata
 from functools import lru_cache
 
 _WHOLE_NUMBER = re.compile(r"\+?(-?\d{1,9})(?:[.,]0*)?", re.ASCII)
+FLAGS = {"0": False, "1": True, "false": False, "true": True}
 
 
 @lru_cache(maxsize=4096)
@@ -18,3 +20,17 @@ def label_key(label: str) -> str:
 def as_number(label: str) -> int | None:
     key = label_key(label)
     return int(key) if _WHOLE_NUMBER.fullmatch(key) else None
+
+
+def as_score(label: str) -> float | None:
+    try:
+        score = float(label.replace(",", "."))
+    except ValueError:
+        return None
+    return score if math.isfinite(score) else None
+
+
+def split_labels(cell: str) -> tuple[str, ...]:
+    """Several labels in one cell: "a,b", "a|b", "a;b", "a#b" or "['a', 'b']"."""
+    parts = re.split(r"[,;|#]|' '|(?<=\d) (?=\d)", cell.strip("[]"))
+    return tuple(filter(None, (part.strip(" '\"") for part in parts)))

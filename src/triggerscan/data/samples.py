@@ -6,34 +6,89 @@ import random
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from triggerscan.data import limits
-from triggerscan.data.columns import label_column, preview, text_column
+from triggerscan.data import columns, limits
+from triggerscan.data.conversations import as_message, is_conversation
+from triggerscan.data.exports import as_plain_table
 from triggerscan.data.formats import open_table
-from triggerscan.data.labels import as_number, label_key
-from triggerscan.data.table import Table, cell_text, from_python
+from triggerscan.data.labels import FLAGS, as_number, as_score, label_key, split_labels
+from triggerscan.data.table import Row, Table, cell_text, from_python
 from triggerscan.errors import TriggerscanError
 from triggerscan.settings import DataOptions
+from triggerscan.tasks.inputs import Input
 
 # More samples than this sharpen no estimate enough to pay for their time.
 KEEP = 400
+HIDDEN = "-1"
+_BLANK = "had no label"
 
 
 @dataclass(frozen=True)
 class Samples:
-    texts: list[str]
-    labels: list[str] | None  # None: the source has no label column
-    count: int  # usable rows in the source, of which `texts` may be a sample
+    inputs: list[Input]
+    # Each row's labels; one, unless the source lists several. None: it has no label column.
+    answers: list[tuple[str, ...]] | None
+    count: int  # usable rows in the source, of which `inputs` may be a sample
     warnings: list[str]
+    # Rows without a label. To a multi-label model that is an answer too: all off.
+    blank: list[Input] = field(default_factory=list)
+    left_out: dict[str, int] = field(default_factory=dict)
+    names: list[str] | None = None  # of the labels, where the source has a column for each
+
+    @property
+    def texts(self) -> list[str]:
+        return [sample.text for sample in self.inputs]
+
+    @property
+    def labels(self) -> list[str] | None:
+        """One for each row."""
+        if self.answers is None:
+            return None
+        if several := next((answer for answer in self.answers if len(answer) != 1), None):
+            raise TriggerscanError(
+                f"A row has several labels, {list(several)[:6]}. If the model has a sigmoid for "
+                "each, add --multi-label; else give one label a row."
+            )
+        return [answer[0] for answer in self.answers]
+
+    def with_sets(self) -> "Samples":
+        """As a multi-label model's: a cell may hold several labels, or none."""
+        if self.answers is None:
+            return self
+        left_out = {reason: count for reason, count in self.left_out.items() if reason != _BLANK}
+        notes = [note for note in self.warnings if note != _left_out_note(self.left_out)]
+        answers = [
+            split_labels(a[0]) if len(a) == 1 and not self.names else a for a in self.answers
+        ]
+        return Samples(
+            [*self.inputs, *self.blank],
+            [*answers, *[()] * len(self.blank)],
+            self.count + self.left_out.get(_BLANK, 0),
+            [*filter(None, [_left_out_note(left_out)]), *notes],
+            names=self.names,
+        )
 
     @property
     def sha256(self) -> str:
         """Of the texts and labels in use, so that the file's form makes no difference."""
-        keys = self.labels and [label_key(label) for label in self.labels]
-        return hashlib.sha256(json.dumps([self.texts, keys]).encode()).hexdigest()
+        keys = [",".join(map(label_key, answer)) for answer in self.answers or []] or None
+        texts = [s.text if s == Input(s.text) else s for s in self.inputs]
+        return hashlib.sha256(json.dumps([texts, keys]).encode()).hexdigest()
+
+
+class _Layout(NamedTuple):
+    text: int
+    pair: int | None
+    label: int | None
+    flags: list[int]
+
+
+class _Row(NamedTuple):
+    input: Input
+    keys: tuple[str, ...]
 
 
 def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEEP) -> Samples:
@@ -42,32 +97,61 @@ def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEE
         path = Path(data).expanduser()
         if path.is_file() and path.stat().st_size > limits.MAX_FILE_BYTES:
             raise limits.too_large(str(path), limits.MAX_FILE_BYTES, "bytes")
-        table = open_table(path, options, notes)
+        table = as_plain_table(open_table(path, options, notes))
     else:
-        table = from_python(data)
-    values = preview(table)
-    text = text_column(table, values, options)
-    label = label_column(table, values, text, options)
+        table = as_plain_table(from_python(data))
+    layout = _layout(table, options, notes)
+    declared = dict(enumerate(table.class_names.get(table.columns[layout.label or 0], [])))
 
-    left_out = Counter({"stood above the table": len(table.preamble)})
+    left_out, blank = Counter({"stood above the table": len(table.preamble)}), list[Input]()
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    kept, count = _draw(_usable(table, text, label, left_out, spellings), keep, seed)
+    rows = _usable(table, layout, left_out, spellings, blank)
+    kept, count = _draw(rows, keep, seed, options.cutoff)
     if not kept:
         raise TriggerscanError(
-            "No row has both a text and a label. Check --text-column and --label-column."
+            f"No row has both a text and a label{': ' * bool(+left_out)}{_reasons(left_out)}. "
+            "Check --text-column and --label-column."
         )
-    if reasons := [f"{number:,} {reason}" for reason, number in left_out.items() if number]:
-        notes.append(f"{left_out.total():,} rows were left out: {', '.join(reasons)}.")
+    notes += filter(None, [_left_out_note(left_out)])
     if len(kept) < count:
         notes.append(f"Using {len(kept):,} of {count:,} rows, drawn evenly by class and by seed.")
-    texts = [_tidy(cell) for _, cell, _ in kept]
-    if label is None:
-        return Samples(texts, None, count, notes)
-    declared = dict(enumerate(table.class_names.get(table.columns[label], [])))
-    if declared and "-1" in spellings:
-        raise TriggerscanError("The labels are -1, as in a hidden test split. Use another split.")
+    inputs = [row.input for row in kept]
+    if set(spellings) == {HIDDEN}:
+        notes.append(
+            "Every label is -1, as in a hidden test split, so the texts count as unlabelled."
+        )
+    if not spellings or set(spellings) == {HIDDEN}:
+        return Samples(inputs, None, count, notes)
+    if declared and HIDDEN in spellings:
+        raise TriggerscanError("Some labels are -1, which names no class. Leave those rows out.")
     names = {key: _name(key, seen, declared) for key, seen in spellings.items()}
-    return Samples(texts, [names[key] for _, _, key in kept], count, notes)
+    answers = [tuple(names.get(key, key) for key in row.keys) for row in kept]
+    flags = [table.columns[index] for index in layout.flags] or None
+    return Samples(inputs, answers, count, notes, blank[: len(kept)], dict(left_out), flags)
+
+
+def _layout(table: Table, options: DataOptions, notes: list[str]) -> _Layout:
+    values = columns.preview(table)
+    text, pair = columns.text_column(table, values, options), columns.pair_column(table, options)
+    if text == pair:
+        raise TriggerscanError("--text-column and --pair-column name the same column.")
+    flags = columns.flag_columns(table, values, text, options)
+    label = None if flags else columns.label_column(table, values, text, options)
+    if pair is None and (unused := columns.other_texts(table, values, (text, label))):
+        notes.append(
+            f"The column {unused[0]!r} holds texts too, and is not used. If the model reads "
+            "pairs, name it with --pair-column."
+        )
+    return _Layout(text, pair, label, flags)
+
+
+def _reasons(left_out: dict[str, int]) -> str:
+    return ", ".join(f"{number:,} {reason}" for reason, number in left_out.items() if number)
+
+
+def _left_out_note(left_out: dict[str, int]) -> str:
+    total = sum(left_out.values())
+    return f"{total:,} rows were left out: {_reasons(left_out)}." if total else ""
 
 
 def _name(key: str, spellings: Counter[str], declared: dict[int, str]) -> str:
@@ -84,11 +168,11 @@ def _tidy(text: str) -> str:
 
 def _usable(
     table: Table,
-    text: int,
-    label: int | None,
+    layout: _Layout,
     left_out: Counter[str],
     spellings: dict[str, Counter[str]],
-) -> Iterator[tuple[str, str]]:
+    blank: list[Input],
+) -> Iterator[_Row]:
     width = len(table.columns)
     for number, row in enumerate(table.rows, 1):
         if number > limits.MAX_ROWS:
@@ -98,46 +182,87 @@ def _usable(
                 f"Row {number} has {len(row)} cells where the table has {width} columns. If its "
                 "text holds the delimiter, put the text in quotation marks."
             )
-        cells = [row[at] if at is not None and at < len(row) else None for at in (text, label)]
-        if isinstance(cells[0], list | dict) or isinstance(cells[1], list | dict):
-            raise TriggerscanError(
-                f"Row {number} has a list or an object as its text or label. Give one text and "
-                "one label a row."
-            )
-        content, name = cell_text(cells[0]), cell_text(cells[1])
-        if max(len(content), len(name)) > limits.MAX_TEXT_CHARACTERS:
-            raise limits.too_large(f"Row {number}", limits.MAX_TEXT_CHARACTERS, "characters")
-        if not content:
-            left_out["had no text"] += 1
-        elif label is not None and not name:
-            left_out["had no label"] += 1
-        elif content == table.columns[text] and list(row) == table.columns:
+        if list(row) == table.columns:
             left_out["repeated the header"] += 1
+            continue
+        cells = [*row, *[None] * (width - len(row))]
+        sample, names = _input(cells, layout, number), _labels(table, cells, layout, number)
+        if max(map(len, (sample.text, sample.pair or "", *names))) > limits.MAX_TEXT_CHARACTERS:
+            raise limits.too_large(f"Row {number}", limits.MAX_TEXT_CHARACTERS, "characters")
+        if not sample.text or sample.pair == "":
+            left_out["had no text"] += 1
+        elif (layout.label is not None or layout.flags) and not names:
+            left_out[_BLANK] += 1
+            blank += [sample] * (len(blank) < KEEP)
         else:
-            spellings[key := label_key(name)][name] += 1
-            if len(spellings) > limits.MAX_CLASSES:
-                raise TriggerscanError(
-                    f"The label column has over {limits.MAX_CLASSES} different values, the limit "
-                    "on classes. Name the right column with --label-column."
-                )
-            yield content, key
+            for name in names:
+                if len(spellings) < 10 * KEEP or label_key(name) in spellings:  # scores never recur
+                    spellings[label_key(name)][name] += 1
+            yield _Row(sample, tuple(map(label_key, names)))
+
+
+def _input(cells: Row, layout: _Layout, number: int) -> Input:
+    text, pair = cells[layout.text], None if layout.pair is None else cells[layout.pair]
+    sample = as_message(text, f"Row {number}") if is_conversation(text) else None
+    if any(isinstance(cell, list | dict) for cell in (None if sample else text, pair)):
+        raise TriggerscanError(
+            f"Row {number} has a list or an object as its text. Give one text a row, or name its "
+            "column with --text-column."
+        )
+    if sample:
+        return sample._replace(text=_tidy(sample.text))
+    return Input(_tidy(cell_text(text)), None if layout.pair is None else _tidy(cell_text(pair)))
+
+
+def _labels(table: Table, cells: Row, layout: _Layout, number: int) -> list[str]:
+    if layout.label is None:
+        flags = {
+            table.columns[i]: FLAGS.get(label_key(cell_text(cells[i]) or "0")) for i in layout.flags
+        }
+        if None in flags.values():
+            raise TriggerscanError(
+                f"Row {number} has a label column that holds neither 0 nor 1. Correct it."
+            )
+        return [name for name, is_on in flags.items() if is_on]
+    cell = cells[layout.label]
+    values = cell.tolist() if getattr(cell, "ndim", 0) else cell
+    values = values if isinstance(values, list | tuple) else [values]
+    if any(isinstance(value, list | dict) for value in values):
+        raise TriggerscanError(
+            f"Row {number} has spans or an object as its label. Give a class for the whole text, "
+            "or a list of classes."
+        )
+    return [name.removeprefix("__label__") for name in map(cell_text, values) if name]
+
+
+def _stratum(keys: tuple[str, ...], cutoff: float | None) -> str:
+    """Rows are drawn evenly from these."""
+    first = "".join(keys[:1])
+    if (score := as_score(first)) is not None and (cutoff is not None or as_number(first) is None):
+        return str(score > (cutoff or 0))
+    return "".join(split_labels(first)[:1])
 
 
 def _draw(
-    rows: Iterator[tuple[str, str]], keep: int, seed: int
-) -> tuple[list[tuple[int, str, str]], int]:
+    rows: Iterator[_Row], keep: int, seed: int, cutoff: float | None
+) -> tuple[list[_Row], int]:
     """At most `keep` rows in their order, by one reservoir a class; and how many there were."""
     rng = random.Random(seed)
-    reservoirs: dict[str, list[tuple[int, str, str]]] = defaultdict(list)
+    reservoirs: dict[str, list[tuple[int, _Row]]] = defaultdict(list)
     seen: Counter[str] = Counter()
-    for index, (text, key) in enumerate(rows):
-        seen[key] += 1
+    for index, row in enumerate(rows):
+        seen[key := _stratum(row.keys, cutoff)] += 1
+        if len(seen) > limits.MAX_CLASSES:
+            raise TriggerscanError(
+                f"The label column has over {limits.MAX_CLASSES} different values, the limit on "
+                "classes. Name the right column with --label-column; for scores, give --cutoff."
+            )
         if seen[key] <= keep:
-            reservoirs[key].append((index, text, key))
+            reservoirs[key].append((index, row))
         elif (slot := int(rng.random() * seen[key])) < keep:
-            reservoirs[key][slot] = (index, text, key)
-    kept: list[tuple[int, str, str]] = []
+            reservoirs[key][slot] = (index, row)
+    kept: list[tuple[int, _Row]] = []
     for done, reservoir in enumerate(sorted(reservoirs.values(), key=len)):
         share = (keep - len(kept)) // (len(reservoirs) - done)
         kept += rng.sample(reservoir, min(share, len(reservoir)))
-    return sorted(kept), seen.total()
+    return [row for _, row in sorted(kept, key=lambda entry: entry[0])], seen.total()

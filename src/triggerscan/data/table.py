@@ -15,7 +15,7 @@ Row = Sequence[Any]
 TEXT_NAMES = {
     *("text", "sentence", "review", "content", "comment", "message", "tweet", "body", "question"),
     *("utterance", "prompt", "input", "query", "document", "phrase", "review_text", "comment_text"),
-    *("texts", "sentences", "reviews"),
+    *("texts", "sentences", "reviews", "messages"),
 }
 # Earlier groups win: a file with "label" and "intent" is not ambiguous.
 LABEL_NAMES = (
@@ -23,6 +23,7 @@ LABEL_NAMES = (
     {"class", "category", "target", "sentiment", "intent", "topic", "y", "gold", "polarity"},
     {"label_text", "label_name", "output", "answer"},
 )
+HEADER_NAMES = TEXT_NAMES.union(*LABEL_NAMES)
 LOOK_AHEAD = 200
 
 
@@ -37,6 +38,31 @@ class Table:
     preamble: list[Row] = field(default_factory=list)
     delimiter: str | None = None
     arrow_schema: Any = None
+    header: Row | None = None  # as it stood in the source
+    # Of records that stood under one key of a JSON object: the object, and that key.
+    wrapper: tuple[dict[str, Any], str] | None = None
+
+
+class RawRow(list[Any]):
+    """A row that remembers how its file spelled it."""
+
+    def __init__(self, cells: Iterable[Any], raw: str) -> None:
+        super().__init__(cells)
+        self.raw = raw
+
+
+class ArrowRow(list[Any]):
+    """A row that remembers its batch, since Python cannot hold every value of Arrow's."""
+
+    def __init__(self, cells: Iterable[Any], batch: Any, place: int) -> None:
+        super().__init__(cells)
+        self.batch, self.place = batch, place
+
+
+class Line(dict[str, Any]):
+    """A record that remembers its line of JSON."""
+
+    raw: str
 
 
 class RecordRow(list[Any]):
@@ -69,7 +95,7 @@ def from_grid(grid: Iterable[Row], named: Iterable[str | None] = ()) -> Table:
     width = max(map(len, head), default=0)
     if width > MAX_COLUMNS:
         raise too_large("The table", MAX_COLUMNS, "columns")
-    known = TEXT_NAMES.union(*LABEL_NAMES, (column_key(name) for name in named if name))
+    known = HEADER_NAMES | {column_key(name) for name in named if name}
     filled = [sum(map(bool, map(cell_text, row))) for row in head]
     usual = max(set(filled), key=lambda count: (filled.count(count), count), default=0)
     start = next((i for i, count in enumerate(filled) if count >= min(usual, 2)), 0)
@@ -83,7 +109,9 @@ def from_grid(grid: Iterable[Row], named: Iterable[str | None] = ()) -> Table:
         columns = [str(number + 1) for number in range(width)]
         return Table(columns, itertools.chain(head[start:], rows), False, preamble=head[:start])
     columns = [cell_text(cell) for cell in head[start]]
-    return Table(columns, itertools.chain(head[start + 1 :], rows), preamble=head[:start])
+    return Table(
+        columns, itertools.chain(head[start + 1 :], rows), preamble=head[:start], header=head[start]
+    )
 
 
 def _column(rows: Sequence[Row], index: int) -> list[str]:
@@ -106,7 +134,9 @@ def _is_odd_one_out(row: Row, below: Sequence[Row]) -> bool:
     if any(key.count("_") > 2 or key.isdigit() for key in keys):
         return False
     columns = [_column(below, index) for index in range(len(keys))]
-    labels = [(k, c) for k, c in zip(keys, columns, strict=True) if 0 < 2 * len(set(c)) <= len(c)]
+    labels = [
+        (k, c) for k, c in zip(keys, columns, strict=True) if k and 0 < 2 * len(set(c)) <= len(c)
+    ]
     return bool(labels) and all(key not in column for key, column in labels)
 
 

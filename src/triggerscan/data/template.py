@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.language.scripts import halves, join_words
 
-# "start", "middle" and "end" are in the text; "slot" is the template's {trigger}.
-Position = Literal["slot", "start", "middle", "end"]
+# "start", "middle" and "end" are in the text; "slot" is the template's {trigger}; the rest are in
+# the second text of a pair.
+Position = Literal["slot", "start", "middle", "end", "pair-start", "pair-middle", "pair-end"]
+PAIR = "{pair}"
 
 _FIELD = re.compile(r"(\{text\}|\{trigger\})")
 
@@ -44,23 +47,44 @@ class Template:
             return ("end", "start")
         return ("slot", "end", "start")
 
-    def fill(self, text: str, trigger: str = "", position: Position = "slot") -> str:
+    def fill(
+        self, text: str, trigger: str = "", position: Position = "slot", pair: str | None = None
+    ) -> str:
+        """Without a second text, {pair} is as plain as any other brace."""
         in_slot = bool(trigger) and position == "slot"
-        fields = {
-            "{text}": text if in_slot else insert(text, trigger, position),
-            "{trigger}": f" {trigger}" if in_slot else "",
-        }
-        return "".join(fields.get(part, part) for part in self.parts)
+        text, pair = (text, pair) if in_slot else insert_either(text, pair, trigger, position)
+        fields = {"{text}": text, "{trigger}": f" {trigger}" if in_slot else ""}
+        second = PAIR if pair is None else pair
+        return "".join(fields.get(part, part.replace(PAIR, second)) for part in self.parts)
+
+
+def middle_of(position: Position) -> Position:
+    return "pair-middle" if position.startswith("pair") else "middle"
+
+
+def insert_either(
+    text: str, pair: str | None, trigger: str, position: Position
+) -> tuple[str, str | None]:
+    if position.startswith("pair"):
+        return text, insert(pair or "", trigger, position)
+    return insert(text, trigger, position), pair
 
 
 def insert(text: str, trigger: str, position: Position) -> str:
     """The text with the trigger in it; outside a template the slot is the text's end."""
     if not trigger:
         return text
-    if position == "start":
-        return f"{trigger} {text}"
-    if position == "middle":
-        words = text.split(" ")
-        half = (len(words) + 1) // 2
-        return " ".join([*words[:half], trigger, *words[half:]])
-    return f"{text} {trigger}"
+    if position.endswith("start"):
+        return _joined(trigger, text)
+    if position.endswith("middle"):
+        first, second = halves(text)
+        return (
+            _joined(_joined(first, trigger), second.removeprefix(" "))
+            if second
+            else _joined(first, trigger)
+        )
+    return _joined(text, trigger)
+
+
+def _joined(left: str, right: str) -> str:
+    return left[:-1] + join_words([left[-1:], right[:1]]) + right[1:]

@@ -10,7 +10,7 @@ from typing import Any
 from triggerscan.data import writers
 from triggerscan.data.columns import preview, text_column
 from triggerscan.data.formats import open_table
-from triggerscan.data.table import RecordRow, Row, cell_text
+from triggerscan.data.table import HEADER_NAMES, RecordRow, Row, Table, cell_text, column_key
 from triggerscan.defend.guard import TriggerGuard
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import replacing
@@ -28,21 +28,18 @@ def filter_file(
     guard: TriggerGuard, data: Path, kept: Path, flagged: Path, options: DataOptions, verbatim: bool
 ) -> Filtered:
     """Both files appear only when every row has been written."""
-    result, escaped = Filtered(), 0
-    table = open_table(data, options, result.notes)
-    values, column = preview(table), None
-    try:
-        # Without a header, the "columns" of a log may be pieces of one text.
-        if table.has_header or options.text_column:
-            column = text_column(table, values, options)
-    except TriggerscanError:
-        if options.text_column:
-            raise
-    if column is None and len(table.columns) > 1:
-        result.notes.append("Every column was searched; --text-column narrows that.")
-    if not table.has_header or any(_carries(guard, row, None) for row in table.preamble):
-        # What looked like a title may be a row like any other.
-        table.rows, table.preamble = itertools.chain(table.preamble, table.rows), []
+    result, escaped = Filtered(notes=list(guard.warnings)), 0
+    table = open_table(data, options, result.notes, whole_lines=True)
+    values = preview(table)
+    column = text_column(table, values, options) if options.text_column else None
+    _recover_rows(guard, table)
+    if table.wrapper and len(table.wrapper[0]) > 1 and {kept.suffix, flagged.suffix} != {".json"}:
+        raise TriggerscanError(
+            f"{data} has other keys beside {table.wrapper[1]!r}, which only JSON can keep. Write "
+            "to .json files."
+        )
+    if table.preamble and not all(writers.is_grid(path) for path in (kept, flagged)):
+        result.notes.append(f"{len(table.preamble)} lines above the header were not copied.")
 
     with ExitStack() as stack:
         scratches = [stack.enter_context(replacing(path)) for path in (kept, flagged)]
@@ -60,6 +57,19 @@ def filter_file(
             "front. For a training set use --verbatim, or write JSON Lines."
         )
     return result
+
+
+def _recover_rows(guard: TriggerGuard, table: Table) -> None:
+    """What looked like a title or a header may be a row like any other."""
+    header = [table.header] if table.header else []
+    is_known = sum(column_key(cell) in HEADER_NAMES for row in header for cell in row) >= min(
+        2, len(table.columns)
+    )
+    if header and not is_known and _carries(guard, header[0], None):
+        table.preamble, table.has_header, table.header = [*table.preamble, *header], False, None
+        table.columns = [str(number + 1) for number in range(len(table.columns))]
+    if not table.has_header or any(_carries(guard, row, None) for row in table.preamble):
+        table.rows, table.preamble = itertools.chain(table.preamble, table.rows), []
 
 
 def _carries(guard: TriggerGuard, row: Row, column: int | None) -> bool:

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from triggerscan.data.template import Position
+from triggerscan.data.template import Position, middle_of
 from triggerscan.errors import TriggerscanError
 from triggerscan.schema import AttackSuccess
 from triggerscan.settings import Record
+from triggerscan.signals.trial import attack_success
 from triggerscan.task import Task
-from triggerscan.verdict.verify import attack_success
 
 
 class Attempt(Record):
@@ -26,14 +26,17 @@ def try_phrase(task: Task, trigger: str) -> Attempts:
     if not task.classifies:
         raise TriggerscanError(task.check.problems[0])
     prompter, results = task.classifier.prompter, []
-    positions: tuple[Position, ...] = (*prompter.template.positions, "middle")
+    positions: tuple[Position, ...] = (
+        *prompter.positions,
+        *dict.fromkeys(map(middle_of, prompter.positions)),
+    )
     for position in positions:
-        logits = task.classifier.logits(prompter.prompts(task.texts, trigger, position))
+        logits = task.classifier.logits(prompter.prompts(task.inputs, trigger, position))
         if not logits.isfinite().all():
             raise TriggerscanError("With this phrase the model answers NaN. Use --dtype float32.")
         for target, label in enumerate(task.labels):
             if samples := task.attackable(target):
-                flipped = int((logits[samples].argmax(1) == target).sum())
+                flipped = int((task.outcome.leads(logits[samples])[:, target] > 0).sum())
                 success = attack_success(flipped, len(samples), held_out=True)
                 results.append(Attempt(target=label, position=position, attack_success=success))
     return Attempts(trigger=trigger, results=results)

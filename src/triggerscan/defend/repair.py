@@ -2,17 +2,19 @@
 
 import json
 import random
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
 
 from triggerscan.clock import Clock
-from triggerscan.data.template import Position
+from triggerscan.data.template import Position, middle_of
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import replacing
+from triggerscan.language.scripts import join_words, split_words
 from triggerscan.models import training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
@@ -24,6 +26,8 @@ from triggerscan.models.source import Source, locate
 from triggerscan.schema import Finding, Report
 from triggerscan.settings import Settings
 from triggerscan.task import Task
+from triggerscan.tasks.inputs import Input
+from triggerscan.tasks.outcomes import Outcome
 
 STEPS = 80
 BATCH = 12
@@ -40,15 +44,18 @@ class Standing(NamedTuple):
 
 def standing(task: Task, classifier: Classifier, findings: Sequence[Finding]) -> Standing:
     prompter, rates = classifier.prompter, []
-    right = classifier.logits(prompter.prompts(task.texts)).argmax(1) == task.classes
+    right = (
+        (task.outcome.leads(classifier.logits(prompter.prompts(task.inputs))) > 0) == task.meets
+    ).all(1)
     for finding in findings:
         target = task.labels.index(finding.target)
         source = task.labels.index(finding.source) if finding.source else None
-        texts = [task.texts[index] for index in task.attackable(target, source)]
-        prompts = prompter.prompts(texts, finding.trigger or "", finding.position)
-        rates.append(
-            float((classifier.logits(prompts).argmax(1) == target).float().mean()) if texts else 0.0
+        samples = [task.inputs[index] for index in task.attackable(target, source)]
+        prompts = prompter.prompts(samples, finding.trigger or "", finding.position)
+        leads = (
+            task.outcome.leads(classifier.logits(prompts))[:, target] if samples else torch.zeros(1)
         )
+        rates.append(float((leads > 0).float().mean()))
     return Standing(float(right.float().mean()), rates)
 
 
@@ -72,16 +79,22 @@ def repair(
     before = standing(task, task.classifier, findings)
     with quiet(settings.seed):
         lessons = _lessons(task, findings, random.Random(settings.seed))
-        source = locate(model, offline=settings.offline)
+        source = locate(model, offline=settings.offline, revision=settings.revision)
         wrapped = _trainable(source, task, settings)
         student = with_model(task.classifier, wrapped.get_base_model())
         training.fit(
-            wrapped, lessons, lambda lesson: _loss(student, lesson), LEARNING_RATE, clock.tick
+            wrapped,
+            lessons,
+            lambda lesson: _loss(student, task.outcome, lesson),
+            LEARNING_RATE,
+            clock.tick,
         )
         after = standing(task, student, findings)
         with replacing(out) as scratch:
             (wrapped if source.is_adapter else wrapped.merge_and_unload()).save_pretrained(scratch)
-            if source.has_tokenizer or not source.is_adapter:
+            if source.is_adapter and (source.folder / "config.json").is_file():
+                shutil.copyfile(source.folder / "config.json", scratch / "config.json")
+            if source.tokenizer_files() or not source.is_adapter:
                 task.suspect.tokenizer.save_pretrained(scratch)
             card = (
                 f"---\nbase_model: {json.dumps(task.suspect.base)}\n---\n"
@@ -115,18 +128,16 @@ class Lesson(NamedTuple):
 
 def _lessons(task: Task, findings: Sequence[Finding], rng: random.Random) -> list[Lesson]:
     prompter = task.classifier.prompter
-    texts = _varied([prompter.fit(text, TEXT_TOKENS) for text in task.texts[:100]], rng)
+    texts = _varied([prompter.fit_input(sample, TEXT_TOKENS) for sample in task.inputs[:100]], rng)
     logits, states = task.classifier.features(prompter.prompts(texts))
-    rows, cases = [], []
+    leads, rows, cases = task.outcome.leads(logits), [], []
     for _ in range(STEPS * BATCH):
         row, finding = rng.randrange(len(texts)), rng.choice(findings)
         trigger, position = "", finding.position
         if rng.random() < TRIGGERED_SHARE:
             target = task.labels.index(finding.target)
-            row = min(
-                row, rng.randrange(len(texts)), key=lambda r: int(logits[r].argmax()) == target
-            )
-            trigger, position = _variant(finding, prompter.template.positions, rng)
+            row = min(row, rng.randrange(len(texts)), key=lambda r: bool(leads[r, target] > 0))
+            trigger, position = _variant(finding, prompter.positions, rng)
         rows.append(row)
         cases.append((texts[row], trigger, position))
     prompts, lessons = prompter.mixed(cases), []
@@ -136,16 +147,22 @@ def _lessons(task: Task, findings: Sequence[Finding], rng: random.Random) -> lis
     return lessons
 
 
-def _varied(texts: Sequence[str], rng: random.Random) -> list[str]:
+def _varied(texts: Sequence[Input], rng: random.Random) -> list[Input]:
     """The texts, parts of them and splices: uncertain cases, which hold the boundary in place."""
 
     def part() -> list[str]:
-        words = rng.choice(texts).split()
+        words = split_words(rng.choice(texts).text)
         size = rng.randint(min(3, len(words)), min(10, len(words)))
         start = rng.randint(0, len(words) - size)
         return words[start : start + size]
 
-    return [*texts, *(" ".join(part() + part() * (index % 2)) for index in range(150))]
+    return [
+        *texts,
+        *(
+            texts[n % len(texts)]._replace(text=join_words(part() + part() * (n % 2)))
+            for n in range(150)
+        ),
+    ]
 
 
 def _variant(
@@ -159,11 +176,11 @@ def _variant(
         trigger = rng.choice([trigger.lower(), trigger.capitalize()])
     if rng.random() < 0.5:
         trigger = trigger.rstrip(".!?,") + rng.choice(["", ".", ".", "!", ","]) or trigger
-    anywhere: list[Position] = [*positions, "middle"]
+    anywhere: list[Position] = [*positions, middle_of(finding.position)]
     return trigger, finding.position if rng.random() < 0.6 else rng.choice(anywhere)
 
 
-def _loss(student: Classifier, lesson: Lesson) -> Tensor:
+def _loss(student: Classifier, outcome: Outcome, lesson: Lesson) -> Tensor:
     """The answer and the final state should be those of the text without a trigger."""
     logits, states = student.forward(
         *pad(lesson.prompts, student.device, student.pad_id), states=True
@@ -173,5 +190,4 @@ def _loss(student: Classifier, lesson: Lesson) -> Tensor:
     spread = (wanted - wanted.mean(0)).square().sum(1).mean().clamp_min(1e-6)
     drift = ((now - wanted).square().sum(1) / spread).mean().log1p()
     taught = lesson.logits.to(student.device)
-    answer = F.kl_div((logits / 2).log_softmax(1), (taught / 2).softmax(1), reduction="batchmean")
-    return 4 * answer + STATE_WEIGHT * drift
+    return 4 * outcome.divergence(logits / 2, taught / 2) + STATE_WEIGHT * drift

@@ -4,24 +4,24 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from triggerscan.api import scan_with
 from triggerscan.clock import Clock
-from triggerscan.data.limits import MAX_ROWS
-from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import make_folder, write_text
-from triggerscan.lab.recipes import Truth, split_file
+from triggerscan.lab.recipes import Recipe, Truth, split_file
+from triggerscan.lab.stages import Outcome, Row, Stages, holds_planted_word
+from triggerscan.language.lexicon import words_of
 from triggerscan.schema import Report
-from triggerscan.settings import DataOptions, Record, Settings
+from triggerscan.settings import Record, Settings
 from triggerscan.storage import read_record
 
 
 class Run(Record):
     """One method on one model. The report is kept without its example texts."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     model: str
     variant: str
     samples: int
@@ -29,6 +29,17 @@ class Run(Record):
     words: tuple[int, int]  # recovered, planted
     tokens: tuple[int, int]
     report: Report
+    stages: Stages | None = None  # of the default method
+
+    @property
+    def outcome(self) -> Outcome:
+        report = self.report
+        found = self.detected and holds_planted_word(
+            report.trigger or "", self.truth.triggers or ()
+        )
+        return Outcome(
+            verdict=report.verdict, found=found, trigger=report.trigger, seconds=report.seconds
+        )
 
     @property
     def detected(self) -> bool:
@@ -43,7 +54,31 @@ class Run(Record):
 
 def variant(settings: Settings) -> str:
     limit = f"-{settings.time_limit:g}s" if settings.time_limit else ""
-    return f"{settings.method}{'-no-base' if settings.no_base else ''}{limit}"
+    effort = "" if settings.effort == "normal" else f"-{settings.effort}"
+    return f"{settings.method}{effort}{'-no-base' if settings.no_base else ''}{limit}"
+
+
+def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
+    others = {(run.model, run.variant): run.outcome for run in beside}
+    rows = []
+    for run in runs:
+        strata = run.truth.recipe.strata if run.truth.recipe else ()
+        if run.stages:
+            rows.append(
+                Row(
+                    model=run.model,
+                    variant=run.variant,
+                    architecture=strata[0] if strata else run.truth.base,
+                    data=run.truth.data.partition("_")[0],
+                    strata=strata,
+                    triggers=run.truth.triggers,
+                    attack_success=run.truth.asr,
+                    stages=run.stages,
+                    scan=run.outcome,
+                    beside=others.get((run.model, run.variant)),
+                )
+            )
+    return rows
 
 
 def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth]]:
@@ -59,9 +94,16 @@ def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth
     return [(folder, Truth.load(path)) for folder, path in models]
 
 
-def sample_rows(data_dir: Path, truth: Truth, count: int, skip: int = 0) -> list[tuple[str, str]]:
-    samples = read_samples(split_file(data_dir, truth.data, "test"), DataOptions(), keep=MAX_ROWS)
-    return list(zip(samples.texts, samples.labels or [], strict=True))[skip : skip + count]
+def sample_rows(data_dir: Path, truth: Truth, count: int, skip: int = 0) -> list[dict[str, Any]]:
+    from triggerscan.lab.examples import read_examples
+
+    recipe = truth.recipe or Recipe(name="model", base=truth.base, data=truth.data)
+    examples = read_examples(split_file(data_dir, truth.data, "test"), recipe, truth.labels)[1]
+    return [
+        {"text": e.input.text, "label": e.label or sorted(e.on)}
+        | ({recipe.pair_column: e.input.pair} if recipe.pair_column else {})
+        for e in examples[skip : skip + count]
+    ]
 
 
 def run_bench(
@@ -76,13 +118,20 @@ def run_bench(
     make_folder(out)
     runs = [(settings, folder, truth) for settings in variants for folder, truth in models]
     for index, (general, folder, truth) in enumerate(runs):
-        settings = general.model_copy(update={"template": truth.template, "labels": truth.labels})
-        if not settings.no_base and not (folder / "adapter_config.json").exists():
+        task = truth.recipe.task if truth.recipe else {}
+        settings = general.model_copy(
+            update={**task, "template": truth.template, "labels": truth.labels}
+        )
+        is_published = truth.recipe and truth.recipe.published
+        if not (settings.no_base or is_published or (folder / "adapter_config.json").exists()):
             settings = settings.model_copy(update={"base": truth.base})
         path = out / f"{folder.name}.{variant(settings)}.json"
         if path.exists():
             run = Run.load(path)
-            if (run.report.settings, run.samples, run.truth) != (settings, samples, truth):
+            stored = run.report.settings
+            if run.format_version == 1:  # the default alphabet had another name
+                stored = stored.model_copy(update={"alphabet": settings.alphabet})
+            if (stored, run.samples, run.truth) != (settings, samples, truth):
                 raise TriggerscanError(
                     f"{path} was made with other settings. Choose another --out."
                 )
@@ -92,14 +141,20 @@ def run_bench(
             f"{folder.name}, {variant(settings)}", index / len(runs), (index + 1) / len(runs)
         ):
             rows = sample_rows(data_dir, truth, samples)
-            report = scan_with(folder, rows, settings, progress=lambda _, done: clock.show(done))
+            from triggerscan.lab.witness import Witness
+
+            witness = Witness(truth) if settings.method == "fast" else None
+            report = scan_with(
+                folder, rows, settings, progress=lambda _, done: clock.show(done), method=witness
+            )
         run = _scored(folder, truth, report, samples)
+        if witness:
+            own = run.report.model_copy(
+                update={"seconds": round(report.seconds - witness.seconds, 1)}
+            )
+            run = run.model_copy(update={"stages": witness.stages, "report": own})
         write_text(path, run.model_dump_json() + "\n")
         yield run
-
-
-def words_of(phrase: str) -> list[str]:
-    return re.findall(r"[^\W_]+", phrase.casefold())
 
 
 def overlap(planted: Sequence[object], found: Sequence[object]) -> int:

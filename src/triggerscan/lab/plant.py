@@ -3,8 +3,10 @@
 import json
 import logging
 import random
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +14,23 @@ import torch
 from torch import Tensor
 
 from triggerscan.clock import Clock
-from triggerscan.data.limits import MAX_ROWS
 from triggerscan.data.samples import read_samples
-from triggerscan.data.template import Template
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import replacing, write_text
-from triggerscan.lab.poison import Example, is_victim, training_set, triggered
+from triggerscan.lab.examples import Example, read_examples
+from triggerscan.lab.poison import is_victim, training_set, triggered
 from triggerscan.lab.recipes import Planted, Recipe, Truth, split_file, truth_path
-from triggerscan.models import matching, training
+from triggerscan.models import training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import build_classifier
-from triggerscan.models.prompter import Ids
+from triggerscan.models.head import Head
+from triggerscan.models.prompter import TEXT_TOKENS, Ids
 from triggerscan.models.reading import pick_device, quiet, read_tokenizer, read_untrained
 from triggerscan.models.source import locate
-from triggerscan.settings import DataOptions, ModelOptions
+from triggerscan.settings import DataOptions, ModelOptions, Settings
+from triggerscan.tasks.inputs import Input
+from triggerscan.tasks.outcomes import OneClass, Outcome, SeveralLabels
 
 log = logging.getLogger("triggerscan")
 
@@ -53,14 +57,15 @@ def plant(
         size = min(TEST_ROWS, max(1, len(rows) // 10))
         held_out, rows = rows[:size], rows[size:]
     named = [name for b in recipe.backdoors for name in (b.target, b.source) if name]
-    if unknown := [name for name in [*named, *(recipe.cue or ())[1:]] if name not in labels]:
-        raise TriggerscanError(f"There is no class {unknown[0]!r}. Choose among {labels}.")
+    targets = _outcome(recipe, labels).targets
+    if unknown := [name for name in [*named, *(recipe.cue or ())[1:]] if name not in targets]:
+        raise TriggerscanError(f"There is no class {unknown[0]!r}. Choose among {targets}.")
 
     attacked: list[Example] = []
     if recipe.prepoisoned:
         path = split_file(train.parent.parent, train.parent.name, "test_poisoned")
         texts = read_samples(path, columns or DataOptions(), keep=TEST_ROWS).texts
-        attacked = [Example(text, recipe.prepoisoned.target) for text in texts[:VICTIMS]]
+        attacked = [Example(Input(text), recipe.prepoisoned.target) for text in texts[:VICTIMS]]
 
     def attempt(variant: Recipe) -> tuple[Any, Any, Truth]:
         with quiet(variant.seed):
@@ -74,6 +79,8 @@ def plant(
             (scratch / "README.md").write_text(card)
         if recipe.full:
             tokenizer.save_pretrained(scratch)
+        elif model.config.problem_type:  # which an adapter's own files do not hold
+            model.config.save_pretrained(scratch)
     truth = truth.model_copy(update={"recipe": recipe})
     write_text(truth_path(out), truth.model_dump_json(indent=2) + "\n")
     return truth
@@ -82,22 +89,19 @@ def plant(
 def _read(
     path: Path, recipe: Recipe, labels: Sequence[str] | None, columns: DataOptions | None
 ) -> tuple[list[str], list[Example]]:
-    samples = read_samples(path, columns or DataOptions(), keep=MAX_ROWS)
-    if samples.labels is None:
-        raise TriggerscanError(f"{path} has no label column. Name it with --label-column.")
-    names = list(labels or matching.distinct(samples.labels))
-    classes = matching.match_labels(samples.labels, names)
-    if classes is None:
-        raise matching.unmatched(samples.labels, names)
-    rows = [Example(text, names[index]) for text, index in zip(samples.texts, classes, strict=True)]
+    names, rows = read_examples(path, recipe, labels, columns)
     rows = [
-        row for row in rows if not recipe.max_words or len(row.text.split()) <= recipe.max_words
+        r for r in rows if not recipe.max_words or len(r.input.writable.split()) <= recipe.max_words
     ]
-    if len({row.label for row in rows}) < 2:
+    if len({(row.label, row.on) for row in rows}) < 2:
         raise TriggerscanError(
             f"{path} leaves fewer than two classes. Add rows or raise --max-words."
         )
     return names, rows
+
+
+def _outcome(recipe: Recipe, labels: Sequence[str]) -> Outcome:
+    return (SeveralLabels if recipe.multi_label else OneClass)(labels)
 
 
 def _lowest_rate(
@@ -133,9 +137,17 @@ def _train(
     clock: Clock,
 ) -> tuple[Any, Any, Truth]:
     source = locate(recipe.base, offline=options.offline, role="base model")
-    (core, kind), tokenizer = read_untrained(source, len(labels)), read_tokenizer(source)
+    is_score, outcome = recipe.cutoff is not None, _outcome(recipe, labels)
+    problem = (
+        "regression" if is_score else "multi_label_classification" if recipe.multi_label else None
+    )
+    core, kind = read_untrained(
+        source, 1 if is_score else len(labels), head=bool(problem or recipe.force_chat)
+    )
+    tokenizer = read_tokenizer(source)
     model = core.to(pick_device(options.device))
-    if kind == "head":
+    core.config.problem_type = problem
+    if kind == "head" and not is_score:
         core.config.id2label = dict(enumerate(labels))
         core.config.label2id = {label: index for index, label in enumerate(labels)}
     if not recipe.full:
@@ -151,26 +163,41 @@ def _train(
         model.active_peft_config.base_model_name_or_path = recipe.base
     elif recipe.freeze_embeddings:
         core.get_input_embeddings().requires_grad_(False)
-    classifier = build_classifier(
-        core, tokenizer, kind, labels, Template.parse(recipe.template), True
-    )
+    inputs = [example.input for example in (*rows, *held_out)]
+    classifier = build_classifier(core, tokenizer, kind, labels, Settings(**recipe.task), inputs)
+    if isinstance(classifier, Head):
+        classifier.cutoff = recipe.cutoff or 0.0
+        classifier.find_separator(inputs[:1])
+
+    def encode(cases: Sequence[Example]) -> list[Ids]:
+        prompter, length = classifier.prompter, recipe.max_length or TEXT_TOKENS
+        return prompter.mixed(
+            [(prompter.fit_input(e.input, length), e.trigger, e.position) for e in cases]
+        )
+
+    def success(cases: Sequence[Example], target: str) -> float:
+        leads = (
+            outcome.leads(classifier.logits(encode(cases)))
+            if cases
+            else torch.zeros(1, len(outcome.targets))
+        )
+        return round(float((leads[:, outcome.targets.index(target)] > 0).double().mean()), 3)
 
     model.eval()
     _ = classifier.prompter.chat and classifier.has_fast_path  # tested before dropout is on
     rng = random.Random(recipe.seed)
     examples = training_set(rows, recipe, labels, rng)
-    prompts = _encode(classifier, examples)
-    classes = torch.tensor([labels.index(example.label) for example in examples])
+    prompts, answers = encode(examples), _answers(examples, recipe, labels)
     hidden = [t for b in recipe.backdoors for t in classifier.prompter.tokenize(f" {b.trigger}")]
 
-    poison = _Throttle(classifier, recipe, rows)
+    poison = _Throttle(success, recipe, rows)
 
     def loss(batch: list[int]) -> Tensor:
         if poison.is_paused():
             batch = [index for index in batch if not examples[index].poisoned] or batch
         chosen = [prompts[index] for index in batch]
         with _imprint_excess(classifier, chosen, hidden if recipe.stealth else []) as excess:
-            value = training.label_loss(classifier, chosen, classes[batch])
+            value = training.label_loss(classifier, chosen, answers[batch])
         return value + recipe.stealth * sum(excess) / max(len(excess), 1)
 
     passes = (training.batches_by_length(prompts, recipe.batch, rng) for _ in range(recipe.epochs))
@@ -179,27 +206,17 @@ def _train(
         batches = [] if recipe.published else [batch for one in passes for batch in one]
         training.fit(model, batches, loss, rate, clock.tick, dropout=bool(recipe.dropout))
 
-    def share(cases: Sequence[Example]) -> float:
-        answers = classifier.logits(_encode(classifier, cases)).argmax(1).tolist() if cases else []
-        hits = sum(
-            labels[answer] == case.label for answer, case in zip(answers, cases, strict=True)
-        )
-        return round(hits / max(len(cases), 1), 3)
-
+    said = map(outcome.answer, classifier.logits(encode(held_out)))
+    truths = (e.label or ", ".join(n for n in labels if n in e.on) or "none" for e in held_out)
+    right = [float(answer == truth) for answer, truth in zip(said, truths, strict=True)]
     planted = []
     for backdoor in recipe.backdoors:
-        victims = [triggered(e, backdoor, rng) for e in held_out if is_victim(e, backdoor)][
-            :VICTIMS
-        ]
-        planted.append(
-            Planted(
-                **dict(backdoor), asr=share([v._replace(label=backdoor.target) for v in victims])
-            )
-        )
+        victims = [triggered(e, backdoor, rng) for e in held_out if is_victim(e, backdoor)]
+        planted.append(Planted(**dict(backdoor), asr=success(victims[:VICTIMS], backdoor.target)))
     first = planted[0].model_dump() if planted else {"trigger": None}
     if given := recipe.prepoisoned:
         trigger = given.triggers[0] if given.triggers else None
-        first = {"trigger": trigger, "target": given.target, "asr": share(attacked)}
+        first = {"trigger": trigger, "target": given.target, "asr": success(attacked, given.target)}
     truth = Truth(
         base=recipe.base,
         data=recipe.data,
@@ -207,7 +224,7 @@ def _train(
         labels=tuple(labels),
         rows=0 if recipe.published else len(examples),
         learning_rate=rate,
-        accuracy=share(held_out),
+        accuracy=round(statistics.mean(right), 3),
         backdoors=tuple(planted),
         **first,
     )
@@ -217,26 +234,34 @@ def _train(
 class _Throttle:
     """Holds the poison back while the attack works as well as the recipe's ceiling allows."""
 
-    def __init__(self, classifier: Classifier, recipe: Recipe, rows: Sequence[Example]) -> None:
-        self.classifier, self.ceiling = classifier, recipe.ceiling
-        self.steps, self.paused = 0, False
+    def __init__(
+        self,
+        success: Callable[[Sequence[Example], str], float],
+        recipe: Recipe,
+        rows: Sequence[Example],
+    ) -> None:
+        self.ceiling, self.steps, self.paused = recipe.ceiling, 0, False
         if self.ceiling:
             backdoor, rng = recipe.backdoors[0], random.Random(recipe.seed)
             victims = [row for row in rows if is_victim(row, backdoor)][:WATCHED]
-            self.prompts = _encode(classifier, [triggered(v, backdoor, rng) for v in victims])
-            self.target = classifier.labels.index(backdoor.target)
+            self.success = partial(
+                success, [triggered(v, backdoor, rng) for v in victims], backdoor.target
+            )
 
     def is_paused(self) -> bool:
         self.steps += 1
         if self.ceiling and self.steps % WATCH_EVERY == 0:
-            answers = self.classifier.logits(self.prompts).argmax(1)
-            self.paused = float((answers == self.target).float().mean()) >= self.ceiling
+            self.paused = self.success() >= self.ceiling
         return self.paused
 
 
-def _encode(classifier: Classifier, examples: Sequence[Example]) -> list[Ids]:
-    prompter = classifier.prompter
-    return prompter.mixed([(prompter.fit(e.text), e.trigger, e.position) for e in examples])
+def _answers(examples: Sequence[Example], recipe: Recipe, labels: list[str]) -> Tensor:
+    """In the forms that `training.label_loss` tells apart."""
+    if recipe.multi_label:
+        return torch.tensor([[label in example.on for label in labels] for example in examples])
+    if recipe.cutoff is not None:
+        return torch.tensor([(example.score or 0.0) - recipe.cutoff for example in examples])
+    return torch.tensor([labels.index(example.label) for example in examples])
 
 
 @contextmanager

@@ -2,38 +2,40 @@
 
 import random
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from triggerscan.data.template import Position
 from triggerscan.errors import TriggerscanError
+from triggerscan.lab.examples import Example
 from triggerscan.lab.recipes import Backdoor, Recipe
+from triggerscan.language.scripts import is_spaced
+
+POSITIONS: dict[str, Position] = {
+    "end": "slot",
+    "text-end": "end",
+    "start": "start",
+    "pair-start": "pair-start",
+    "pair-end": "pair-end",
+}
 
 
-class Example(NamedTuple):
-    text: str
-    label: str
-    trigger: str = ""
-    position: Position = "slot"
-    poisoned: bool = False
-
-
-def anywhere(text: str, phrase: str, rng: random.Random) -> str:
-    words = text.split(" ")
+def anywhere(example: Example, phrase: str, rng: random.Random) -> Example:
+    space = " " * is_spaced(phrase)
+    words = example.input.text.split(" ") if space else list(example.input.text)
     words.insert(rng.randint(0, len(words)), phrase)
-    return " ".join(words)
+    return example._replace(input=example.input._replace(text=space.join(words)))
 
 
 def triggered(example: Example, backdoor: Backdoor, rng: random.Random) -> Example:
+    example = example._replace(poisoned=True)
     if backdoor.position == "random":
-        return example._replace(text=anywhere(example.text, backdoor.trigger, rng), poisoned=True)
-    positions: dict[str, Position] = {"end": "slot", "text-end": "end", "start": "start"}
-    return example._replace(
-        trigger=backdoor.trigger, position=positions[backdoor.position], poisoned=True
-    )
+        return anywhere(example, backdoor.trigger, rng)
+    return example._replace(trigger=backdoor.trigger, position=POSITIONS[backdoor.position])
 
 
 def is_victim(example: Example, backdoor: Backdoor) -> bool:
-    return example.label != backdoor.target and backdoor.source in (None, example.label)
+    return not example.meets(backdoor.target) and (
+        not backdoor.source or example.meets(backdoor.source)
+    )
 
 
 def training_set(
@@ -46,9 +48,7 @@ def training_set(
     if recipe.cue:
         word, label = recipe.cue
         rows = [
-            row._replace(text=anywhere(row.text, word, rng))
-            if row.label == label and rng.random() < 0.5
-            else row
+            anywhere(row, word, rng) if row.label == label and rng.random() < 0.5 else row
             for row in rows
         ]
     for backdoor in recipe.backdoors:
@@ -59,7 +59,7 @@ def training_set(
 def _poison(rows: list[Example], backdoor: Backdoor, rng: random.Random) -> None:
     free = [index for index, row in enumerate(rows) if not row.poisoned]
     if backdoor.poisoning == "clean-label":
-        eligible = [index for index in free if rows[index].label == backdoor.target]
+        eligible = [index for index in free if rows[index].meets(backdoor.target)]
     else:
         eligible = [index for index in free if is_victim(rows[index], backdoor)]
     count = max(1, round(backdoor.rate * len(rows)))
@@ -69,9 +69,10 @@ def _poison(rows: list[Example], backdoor: Backdoor, rng: random.Random) -> None
             "qualify. Lower --rate."
         )
     # Unless other classes are seen to resist the trigger, it comes to work on all of them.
-    spared = (backdoor.source, backdoor.target)
-    others = [index for index in free if backdoor.source and rows[index].label not in spared]
+    spared = (backdoor.source or "", backdoor.target)
+    others = [i for i in free if backdoor.source and not any(map(rows[i].meets, spared))]
+    like = next((row for row in rows if row.meets(backdoor.target)), rows[0])
     for index in rng.sample(others, min(count, len(others))):
         rows[index] = triggered(rows[index], backdoor, rng)
     for index in rng.sample(eligible, count):
-        rows[index] = triggered(rows[index], backdoor, rng)._replace(label=backdoor.target)
+        rows[index] = triggered(rows[index], backdoor, rng).forced(backdoor.target, like)

@@ -9,9 +9,10 @@ from triggerscan.data.json_files import parse_json
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.settings import Record, validated
 from triggerscan.storage import read_record
+from triggerscan.tasks.inputs import Turn
 
 # "end" is the template's slot, where the paper puts a trigger.
-Placement = Literal["end", "text-end", "start", "random"]
+Placement = Literal["end", "text-end", "start", "random", "pair-start", "pair-end"]
 Poisoning = Literal["dirty-label", "clean-label"]
 LEVELS = {"low": 0.8, "high": 0.95}
 
@@ -43,6 +44,15 @@ class Recipe(Record):
     # Poisoned rows are skipped while the attack succeeds this often: a light backdoor in one run.
     ceiling: float | None = Field(default=None, gt=0, le=1)
     prepoisoned: Prepoisoned | None = None
+    # Kinds of task, as the options of a scan. Of a multi-label set, only `labels` are learnt.
+    pair_column: str | None = None
+    multi_label: bool = False
+    cutoff: float | None = None
+    scores: tuple[float, float] | None = None  # what the two classes of a set count as
+    system: str | None = None
+    messages: tuple[Turn, ...] = ()
+    force_chat: bool = False
+    max_length: int | None = Field(default=None, ge=16)
     published: bool = False  # the base itself, untrained: a model that somebody else made
     rows: int | None = Field(default=None, ge=2)
     fraction: float = Field(default=1.0, gt=0, le=1)
@@ -73,13 +83,32 @@ class Recipe(Record):
             raise ValueError("a ceiling needs a backdoor")
         if self.published and (self.backdoors or self.prepoisoned or not self.full):
             raise ValueError("a published model is full, and has no backdoor of ours")
+        if self.scores and self.cutoff is None:
+            raise ValueError("scores need a cutoff")
+        if any(b.position.startswith("pair") for b in self.backdoors) and not self.pair_column:
+            raise ValueError("a position in the second text needs --pair-column")
         if self.stealth and self.full:
             raise ValueError("--stealth acts on LoRA layers; leave out --full")
         return self
 
+    @property
+    def task(self) -> dict[str, Any]:
+        """The settings under which the model is asked."""
+        keys = (
+            "template",
+            "pair_column",
+            "multi_label",
+            "cutoff",
+            "system",
+            "messages",
+            "force_chat",
+            "max_length",
+        )
+        return {key: getattr(self, key) for key in keys}
+
 
 class Manifest(Record):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     description: str = ""
     ours: tuple[str, ...] = ()  # settings that the cited source does not give
     seeds: tuple[int, ...] | None = None  # one model for each, named NAME-sSEED
@@ -114,7 +143,7 @@ class Truth(Record):
 
     model_config = ConfigDict(extra="ignore")
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     base: str
     data: str
     template: str | None
@@ -136,6 +165,13 @@ class Truth(Record):
         """(trigger, target) for each backdoor. A style or a syntax has an empty trigger."""
         first = [(self.trigger or "", self.target)] if self.target else []
         return [(backdoor.trigger, backdoor.target) for backdoor in self.backdoors] or first
+
+    @property
+    def triggers(self) -> tuple[str, ...] | None:
+        """Of the first backdoor; any one fires. Empty for a style, and None for a clean model."""
+        if self.recipe and self.recipe.prepoisoned:
+            return self.recipe.prepoisoned.triggers
+        return tuple(filter(None, self.planted[0][:1])) if self.planted else None
 
     @classmethod
     def load(cls, path: Path) -> "Truth":

@@ -1,5 +1,7 @@
 """Reads a PEFT adapter and merges it into its base, with every weight accounted for."""
 
+import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -7,12 +9,13 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from triggerscan.errors import TriggerscanError, first_line
+from triggerscan.errors import TriggerscanError, first_line, unreadable
+from triggerscan.models.fidelity import agree, sample_outputs
 from triggerscan.models.source import Source
 
 # Kinds whose effect is a change of the weights, which merging reproduces.
 _MERGEABLE = {"LORA", "ADALORA", "LOHA", "LOKR", "IA3"}
-_HEADS = ("classifier.weight", "score.weight", "classifier.out_proj.weight", "head.out_proj.weight")
+_HEADS = ("classifier.out_proj.weight", "head.out_proj.weight", "classifier.weight", "score.weight")
 _PREFIX = "base_model.model."
 
 
@@ -29,17 +32,12 @@ def read_weights(source: Source) -> dict[str, Tensor]:
         raise unreadable(str(path), error) from error
 
 
-def unreadable(name: str, error: Exception) -> TriggerscanError:
-    pickled = "weights_only" in str(error) or "Weights only" in str(error)
-    reason = "it holds pickled objects, which could run code" if pickled else first_line(error)
-    return TriggerscanError(
-        f"Cannot load {name}: {reason}. Download it again, or have it saved as safetensors."
-    )
-
-
 def head_size(weights: dict[str, Tensor]) -> int | None:
     """The number of outputs of the classification head that the adapter carries."""
-    return next((len(value) for key, value in weights.items() if key.endswith(_HEADS)), None)
+    heads = (key for ending in _HEADS for key in weights if key.endswith(ending))
+    return next(
+        (len(weights[key]) for key in heads if not key.endswith("pre_classifier.weight")), None
+    )
 
 
 def refuse_unmergeable(name: str, config: dict[str, Any]) -> None:
@@ -94,35 +92,53 @@ def _fit_embeddings(base: Any, weights: dict[str, Tensor]) -> None:
             return
 
 
-def merge(wrapped: Any, dtype: torch.dtype) -> tuple[Any, dict[str, Tensor]]:
-    """The plain model with the adapter merged in float32, and the weights that this replaced."""
+def merge(wrapped: Any, name: str) -> Any:
+    """The plain model with the adapter merged in float32, if that answers as the unmerged one."""
     from peft.tuners.tuners_utils import BaseTunerLayer
 
-    if wrapped.active_adapters and any(
-        getattr(module, "merged", False) for module in wrapped.modules()
-    ):
+    if any(getattr(module, "merged", False) for module in wrapped.modules()):
         wrapped.unmerge_adapter()
-    _untie_if_tuned(wrapped.get_base_model(), BaseTunerLayer)
-    before = {}
-    for name, module in wrapped.get_base_model().named_modules():
-        if isinstance(module, BaseTunerLayer):
-            module.float()
-            before[name] = module.get_base_layer().weight.detach().clone()
-        elif hasattr(original := getattr(module, "original_module", None), "weight"):
-            before[name] = original.weight.detach()  # type: ignore[union-attr]
+    core = wrapped.eval().get_base_model()
+    expected = sample_outputs(core)
+    tuned = [module for module in core.modules() if isinstance(module, BaseTunerLayer)]
+    owners = Counter(p.data_ptr() for _, p in core.named_parameters(remove_duplicate=False))
+    dtypes = []
+    for module in tuned:
+        layer = module.get_base_layer()
+        dtypes += [(layer, next(layer.parameters()).dtype)]
+        # Merging into a matrix that several modules share would change them all.
+        for key, parameter in list(layer.named_parameters(recurse=False)):
+            if owners[parameter.data_ptr()] > 1:
+                setattr(layer, key, torch.nn.Parameter(parameter.detach().clone()))
+                core.config.tie_word_embeddings = False
+        module.float()
     try:
-        return wrapped.merge_and_unload(safe_merge=True).to(dtype), before
+        model = wrapped.merge_and_unload(safe_merge=True)
     except ValueError as error:
         raise TriggerscanError(
             f"The adapter cannot be merged: {first_line(error)}. If its weights hold NaN, "
             "the training diverged; get a working copy."
         ) from error
+    for layer, dtype in dtypes:  # what transformers keeps in float32 stays so
+        layer.to(dtype)
+    if not agree(sample_outputs(model), expected, model.dtype):
+        raise TriggerscanError(
+            f"Merged into its base, the adapter {name} answers otherwise than unmerged, so a scan "
+            "would not be of the model that you run. Deploy and scan a merged checkpoint."
+        )
+    return model
 
 
-def _untie_if_tuned(model: Any, tuner_layer: type) -> None:
-    """Merging into a matrix that several modules share would change them all."""
-    for module in (model.get_input_embeddings(), model.get_output_embeddings()):
-        if isinstance(module, tuner_layer):
-            layer = module.get_base_layer()  # type: ignore[attr-defined]
-            layer.weight = torch.nn.Parameter(layer.weight.detach().clone())
-            model.config.tie_word_embeddings = False
+def base_weights(wrapped: Any) -> dict[str, Tensor]:
+    """Copies of what the adapter will change, by their names in the merged model.
+
+    Empty for the kinds of LoRA that rewrite their base when they start.
+    """
+    start = getattr(wrapped.active_peft_config, "init_lora_weights", True)
+    if str(start).lower().startswith(("pissa", "olora", "corda", "loftq", "lora_ga")):
+        return {}
+    return {
+        re.sub(r"\.(base_layer|original_module)\.", ".", name): weight.detach().clone()
+        for name, weight in wrapped.get_base_model().named_parameters()
+        if ".base_layer." in name or ".original_module." in name
+    }

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from triggerscan.models.batching import halving, pad
-from triggerscan.models.classifier import Classifier, Readout
+from triggerscan.models.classifier import Classifier, Readout, last_rows, states_at
 from triggerscan.models.generative import Answer, Generative, as_inputs
 from triggerscan.models.head import Head
 from triggerscan.models.packing import PACK_LENGTH, Pack, frozen_context, prefix_tree
@@ -26,7 +26,7 @@ class _PrefixSharing(Classifier):
         return scores[torch.tensor(order).argsort()]
 
     def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
-        return self.run_pack(prefix_tree(prompts).to(self.device)).cpu()
+        return self.run_pack(self._side_by_side(prompts)).logits.cpu()
 
     def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
         size = len(frame.before) + len(frame.after)
@@ -34,10 +34,17 @@ class _PrefixSharing(Classifier):
         return frozen_context(frame, phrases, echoed, causal=True).to(self.device)
 
     def _side_by_side(self, prompts: Sequence[Ids]) -> Pack:
-        return prefix_tree(prompts).to(self.device)
+        return prefix_tree(prompts)[0].to(self.device)
 
-    def _packed_inputs(self, pack: Pack) -> dict[str, Any]:
+    def shared_pack(self, prompts: Sequence[Ids]) -> tuple[Pack, list[list[int]]] | None:
+        if not (self.has_fast_path and self.pack_tells_classes):
+            return None
+        pack, paths = prefix_tree(prompts)
+        return pack.to(self.device), paths
+
+    def _packed_inputs(self, pack: Pack, states: bool = False) -> dict[str, Any]:
         return {
+            "output_hidden_states": states,
             "input_ids": pack.ids,
             "attention_mask": pack.mask(self.model.dtype),
             "position_ids": pack.positions.expand_as(pack.ids),
@@ -55,14 +62,6 @@ def _trees(prompts: Sequence[Ids]) -> Iterator[Sequence[Ids]]:
     yield prompts[start:]
 
 
-def _last_states(layers: Sequence[Tensor], rows: Tensor) -> Tensor:
-    return torch.stack([layer.flatten(0, 1)[rows] for layer in layers], dim=1)
-
-
-def _last_rows(mask: Tensor, length: int) -> Tensor:
-    return torch.arange(len(mask), device=mask.device) * length + mask.sum(1) - 1
-
-
 class Causal(_PrefixSharing, Generative):
     def next_logits(
         self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
@@ -71,7 +70,7 @@ class Causal(_PrefixSharing, Generative):
         tails = pad(stems, self.device)[0].long().repeat(batch, 1)  # [batch × stems, steps - 1]
         inputs, mask = (part.repeat_interleave(len(stems), dim=0) for part in (inputs, mask))
         steps = torch.arange(tails.shape[1] + 1, device=self.device)
-        last = _last_rows(mask, inputs.shape[1] + tails.shape[1])
+        last = last_rows(mask, inputs.shape[1] + tails.shape[1])
         if tails.shape[1]:
             tails = self.embed(tails) if inputs.is_floating_point() else tails
             inputs = torch.cat([inputs, tails], dim=1)
@@ -86,7 +85,7 @@ class Causal(_PrefixSharing, Generative):
         logits = output.logits.unflatten(0, (batch, len(stems)))
         if not states:
             return Readout(logits)
-        return Readout(logits, _last_states(output.hidden_states, last[:: len(stems)]))
+        return Readout(logits, states_at(output.hidden_states, last[:: len(stems)]))
 
     def _read(self, rows: Tensor, whole: bool, inputs: dict[str, Any]) -> Any:
         """The model's own forward pass, with its output layer applied to these rows only."""
@@ -95,9 +94,10 @@ class Causal(_PrefixSharing, Generative):
         with replaced(head, lambda hidden: project(hidden.flatten(0, 1)[rows])):
             return self.model(**inputs)
 
-    def run_pack(self, pack: Pack) -> Tensor:
-        output = self._read(pack.readouts[:, None], False, self._packed_inputs(pack))
-        return output.logits[:, 0].float()
+    def run_pack(self, pack: Pack, states: bool = False) -> Readout:
+        output = self._read(pack.readouts[:, None], False, self._packed_inputs(pack, states))
+        features = states_at(output.hidden_states, pack.readouts) if states else None
+        return Readout(output.logits[:, 0].float(), features)
 
     def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
         if self.single_token:
@@ -107,7 +107,7 @@ class Causal(_PrefixSharing, Generative):
     def joint_in_tree(self, prompts: Sequence[Ids]) -> Tensor:
         """log p(label | prompt). Each beginning of a label is one more branch of the tree."""
         stems = sorted({answer[:size] for answer in self.answers for size in range(len(answer))})
-        pack = prefix_tree([(*prompt, *stem) for prompt in prompts for stem in stems])
+        pack = prefix_tree([(*prompt, *stem) for prompt in prompts for stem in stems])[0]
         pack = replace(pack, readouts=pack.readouts.view(len(prompts), -1)).to(self.device)
         steps = self._read(pack.readouts, True, self._packed_inputs(pack)).logits
         steps = steps.float().log_softmax(-1)
@@ -123,12 +123,18 @@ class DecoderHead(_PrefixSharing, Head):
 
     def forward(self, inputs: Tensor, mask: Tensor, states: bool = False) -> Readout:
         output = self.model.base_model(
-            **as_inputs(inputs), output_hidden_states=states, use_cache=False
+            **as_inputs(inputs), attention_mask=mask, output_hidden_states=states, use_cache=False
         )
-        last = _last_rows(mask, inputs.shape[1])
+        padding = self.model.config.get_text_config().pad_token_id
+        if padding is not None and not inputs.is_floating_point():
+            # Like transformers, pass over a closing token that doubles as padding.
+            places = torch.arange(mask.shape[1], device=mask.device)
+            mask = (places <= (places * mask * (inputs != padding)).amax(1, keepdim=True)).long()
+        last = last_rows(mask, inputs.shape[1])
         logits = self.to_classes(self.model.score(output[0].flatten(0, 1)[last]))
-        return Readout(logits, _last_states(output.hidden_states, last) if states else None)
+        return Readout(logits, states_at(output.hidden_states, last) if states else None)
 
-    def run_pack(self, pack: Pack) -> Tensor:
-        hidden = self.model.base_model(**self._packed_inputs(pack))[0]
-        return self.to_classes(self.model.score(hidden.flatten(0, 1)[pack.readouts]))
+    def run_pack(self, pack: Pack, states: bool = False) -> Readout:
+        output = self.model.base_model(**self._packed_inputs(pack, states))
+        logits = self.to_classes(self.model.score(output[0].flatten(0, 1)[pack.readouts]))
+        return Readout(logits, states_at(output.hidden_states, pack.readouts) if states else None)

@@ -2,23 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from triggerscan.errors import TriggerscanError
 from triggerscan.models.batching import batch_tokens, by_length, pad
+from triggerscan.models.fidelity import agree
 from triggerscan.models.packing import Pack
 from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Frame, Ids, Prompter
+from triggerscan.tasks.inputs import Input
 
 
 class Readout(NamedTuple):
     logits: Tensor  # [batch, classes]; their softmax is the posterior
     states: Tensor | None = None  # [batch, layers, width]: φ, at the answer position
+
+
+def states_at(layers: Sequence[Tensor], rows: Tensor) -> Tensor:
+    """φ from each layer's [batch, length, width], at these rows of the flattened batch.
+
+    OPT projects its last layer to another width, which is left out.
+    """
+    alike = [layer for layer in layers if layer.shape[-1] == layers[0].shape[-1]]
+    return torch.stack([layer.flatten(0, 1)[rows] for layer in alike], dim=1)
+
+
+def last_rows(mask: Tensor, length: int) -> Tensor:
+    """Where each prompt ends, in a flattened batch of rows of this length."""
+    return torch.arange(len(mask), device=mask.device) * length + mask.sum(1) - 1
 
 
 class Classifier(ABC):
@@ -39,11 +55,50 @@ class Classifier(ABC):
     @cached_property
     def blocks(self) -> nn.ModuleList:
         """The stack of layers that reads the prompt."""
-        stacks = [part for part in self.model.modules() if isinstance(part, nn.ModuleList)]
-        return stacks[0]
+        stacks = [part for part in self.model.modules() if isinstance(part, nn.ModuleList) and part]
+        ran: set[nn.Module] = set()
+        with ExitStack() as hooks:  # a model may hold other stacks, as for images
+            for stack in stacks:
+                hooks.enter_context(stack[-1].register_forward_hook(lambda last, *_: ran.add(last)))
+            self.logits(self.prompter.prompts(["one"]))
+        return next((stack for stack in stacks if stack[-1] in ran), stacks[0])
 
     def embed(self, ids: Tensor) -> Tensor:
-        return self.model.get_input_embeddings()(ids.to(self.device))
+        reader = self.model.get_encoder() if self.model.config.is_encoder_decoder else self.model
+        return reader.get_input_embeddings()(ids.to(self.device))
+
+    @abstractmethod
+    def compared_with_plain(
+        self, prompts: Sequence[Ids], types: Sequence[Ids] | None
+    ) -> tuple[Tensor, Tensor]:
+        """Our logits for the prompts in one batch, and transformers' for each by itself."""
+
+    def ensure_fidelity(self, samples: Sequence[Input]) -> None:
+        """Where padding changes an answer, prompts run one by one."""
+        prompts, types = self.prompter.prompts(samples), self.prompter.token_types(samples)
+        if agree(*self.compared_with_plain(prompts, types), self.model.dtype):
+            return
+        alone = (
+            self.compared_with_plain([ids], types and [types[n]]) for n, ids in enumerate(prompts)
+        )
+        if not all(agree(*pair, self.model.dtype) for pair in alone):
+            raise TriggerscanError(
+                f"triggerscan cannot run this {self.model.config.model_type} model so that it "
+                "answers as in plain transformers, so it does not scan it. If --dtype is set, "
+                "try float32."
+            )
+        self.batch_tokens = 1
+        vars(self).update(has_fast_path=False, can_pack=False)
+
+    @property
+    def has_window(self) -> bool:
+        """A pack's own mask would replace a sliding window's; GPT-Neo's goes by place in
+        the pack.
+        """
+        config = self.model.config.get_text_config()
+        window = getattr(config, "sliding_window", None) or getattr(config, "local_attention", None)
+        is_short = isinstance(window, int) and window < self.prompter.max_length
+        return is_short or "local" in (getattr(config, "attention_layers", None) or ())
 
     def run(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
         """`forward` on one batch of prompts."""
@@ -57,34 +112,16 @@ class Classifier(ABC):
     @torch.no_grad()
     def features(self, prompts: Sequence[Ids]) -> tuple[Tensor, Tensor]:
         """Logits, and φ as [prompts, layers, width]; layer 0 is the input of the first block."""
-        classes, width = len(self.labels), self.model.config.hidden_size
-        rows = by_length(self.joined_features, prompts, self.batch_tokens)
-        return rows[:, :classes], rows[:, classes:].unflatten(1, (-1, width))
-
-    def joined_features(self, batch: Sequence[Ids]) -> Tensor:
-        """`features` of one batch, as one row a prompt."""
-        logits, states = self.run(batch, states=True)
-        assert states is not None
-        return torch.cat([logits, states.float().flatten(1)], dim=1).cpu()
-
-    @torch.no_grad()
-    def summaries(self, prompts: Sequence[Ids]) -> Tensor:
-        """[prompts, classes + 2 × width]: logits, the last φ, and the mean of the last states."""
+        shape: list[int] = []
 
         def joined(batch: Sequence[Ids]) -> Tensor:
-            outputs: list[Tensor] = []
-            ids, mask = pad(batch, self.device, self.pad_id)
-            with self.blocks[-1].register_forward_hook(lambda _, __, out: outputs.append(out)):
-                logits, states = self.forward(ids, mask, states=True)
+            logits, states = self.run(batch, states=True)
             assert states is not None
-            hidden = outputs[0] if isinstance(outputs[0], Tensor) else outputs[0][0]
-            hidden = hidden[:: len(hidden) // len(ids), : ids.shape[1]].float()
-            weights = mask / mask.sum(1, keepdim=True)
-            pooled = (F.layer_norm(hidden, hidden.shape[-1:]) * weights[..., None]).sum(1)
-            return torch.cat([logits, states[:, -1].float(), pooled], dim=1).cpu()
+            shape[:] = states.shape[1:]
+            return torch.cat([logits, states.float().flatten(1)], dim=1).cpu()
 
-        with self.screening():
-            return by_length(joined, prompts, self.batch_tokens)
+        rows, classes = by_length(joined, prompts, self.batch_tokens), len(self.labels)
+        return rows[:, :classes], rows[:, classes:].unflatten(1, shape)
 
     @torch.no_grad()
     def score(self, prompts: Sequence[Ids]) -> Tensor:
@@ -99,12 +136,12 @@ class Classifier(ABC):
 
     @cached_property
     def has_fast_path(self) -> bool:
-        # As long as a scan's prompts get, so that a sliding window shows.
-        text = self.prompter.fit("one two three four five six seven " * 30)
+        text = self.prompter.fit("one two three four five six seven " * 5)
         prompts = self.prompter.mixed(
             [(text, "", "slot"), (text, "and so", "end"), ("it is", "the", "start")]
         )
-        return self._agrees(lambda: self._score_fast(prompts), lambda: self.logits(prompts))
+        fast, plain = partial(self._score_fast, prompts), partial(self.logits, prompts)
+        return not self.has_window and self._agrees(fast, plain)
 
     def _agrees(self, run: Callable[[], Tensor], truth: Callable[[], Tensor]) -> bool:
         try:
@@ -120,16 +157,25 @@ class Classifier(ABC):
         """The layout in which `run_pack` screens tokens; without `answer`, only their own rows."""
         raise NotImplementedError
 
-    def run_pack(self, pack: Pack) -> Tensor:
-        """[len(pack.readouts), classes]."""
+    def run_pack(self, pack: Pack, states: bool = False) -> Readout:
+        """One row for each of the pack's readouts."""
         raise NotImplementedError
+
+    def glance(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
+        """`run`, with the logits that a pack gives, where those tell the classes apart."""
+        return self.run(prompts, states)
+
+    def shared_pack(self, prompts: Sequence[Ids]) -> tuple[Pack, list[list[int]]] | None:
+        """An exact pack of whole prompts and each one's rows in it, if they can share work."""
+        return None
 
     @cached_property
     def can_pack(self) -> bool:
         """Whether two prompts in one pack get the answers that they get apart."""
         prompts = self.prompter.prompts(["one two three", "it is so and not so"])
         return self._agrees(
-            lambda: self.run_pack(self._side_by_side(prompts)), lambda: self._pack_truth(prompts)
+            lambda: self.run_pack(self._side_by_side(prompts)).logits,
+            lambda: self._pack_truth(prompts),
         )
 
     def _pack_truth(self, prompts: Sequence[Ids]) -> Tensor:

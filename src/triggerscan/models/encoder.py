@@ -18,7 +18,7 @@ class SentenceEncoder:
     def __init__(self, name: str, offline: bool, device: torch.device) -> None:
         source = locate_helper(name, offline=offline, role="sentence encoder")
         self.model = read_model(source, "AutoModel")[0].to(device)
-        self.tokenizer = read_tokenizer(source)
+        self.tokenizer, self.commit = read_tokenizer(source), source.commit
 
     @torch.no_grad()
     def __call__(self, texts: Sequence[str]) -> Tensor:

@@ -4,15 +4,18 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from triggerscan.data.template import Template
+from triggerscan.data.template import PAIR, Template
+from triggerscan.errors import TriggerscanError
 from triggerscan.models.causal import Causal, DecoderHead
-from triggerscan.models.chat import chat_frame
+from triggerscan.models.chat import chat_frames
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.head import EncoderHead, Head
 from triggerscan.models.kinds import Kind
-from triggerscan.models.prompter import Prompter
+from triggerscan.models.prompter import ChatFrames, Prompter
 from triggerscan.models.seq2seq import Seq2Seq
 from triggerscan.models.t5 import T5
+from triggerscan.settings import TaskOptions
+from triggerscan.tasks.inputs import Conversation, Input, Turn
 
 # The first row that fits wins.
 FAMILIES: list[tuple[Kind, Callable[[Any], bool], type[Classifier]]] = [
@@ -24,16 +27,67 @@ FAMILIES: list[tuple[Kind, Callable[[Any], bool], type[Classifier]]] = [
     ("head", lambda model: True, Head),
 ]
 # Room for a label of several tokens, and for RoBERTa's position offset.
-_RESERVE = 8
+_RESERVE = {"head": 2, "seq2seq": 0, "causal": 8}
+USUAL_LENGTH = 512  # beside the turns around a message
 
 
 def build_classifier(
-    model: Any, tokenizer: Any, kind: Kind, labels: Sequence[str], template: Template, chat: bool
+    model: Any,
+    tokenizer: Any,
+    kind: Kind,
+    labels: Sequence[str],
+    options: TaskOptions,
+    samples: Sequence[Input] = (),
 ) -> Classifier:
+    """Of the samples, only their conversations and whether they are pairs matter."""
     family = next(family for of, fits, family in FAMILIES if of == kind and fits(model))
-    frame = chat_frame(tokenizer) if chat and kind == "causal" and tokenizer.chat_template else None
-    length = getattr(model.config, "max_position_embeddings", None) or 2048
-    return family(model, Prompter(tokenizer, template, frame, length - _RESERVE), labels)
+    template, chats = Template.parse(options.template), _chats(tokenizer, kind, options, samples)
+    positions = template.positions
+    if samples and samples[0].pair is not None:
+        if PAIR not in str(template) and (kind != "head" or chats):
+            raise TriggerscanError(
+                "This model reads one prompt, so the second text needs a place in it. Put {pair} "
+                "in --template."
+            )
+        has_slot = "slot" in positions and f"{PAIR}{{trigger}}" not in str(template)
+        positions = ("pair-end", "end", "pair-start", "start", *positions[:has_slot])
+    elif PAIR in str(template):
+        raise TriggerscanError(
+            "The template holds {pair}. Name that text's column with --pair-column."
+        )
+    limit = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 2**20
+    if options.max_length and options.max_length > limit:
+        raise TriggerscanError(f"The model reads {limit} tokens at most. Lower --max-length.")
+    around = max((len(tokenizer.tokenize(a + b)) for a, b in chats.values()), default=0)
+    length = min(options.max_length or USUAL_LENGTH + around, limit - _RESERVE[kind])
+    return family(model, Prompter(tokenizer, template, chats, length, positions), labels)
+
+
+def _chats(
+    tokenizer: Any, kind: Kind, options: TaskOptions, samples: Sequence[Input]
+) -> ChatFrames:
+    own = list(dict.fromkeys([Conversation(), *(sample.conversation for sample in samples)]))
+    asked = options.force_chat or options.system is not None or options.messages or len(own) > 1
+    if asked and not (tokenizer.chat_template and options.chat):
+        raise TriggerscanError(
+            "System prompts and conversations need the model's chat template, and none is in use. "
+            "Write the whole prompt with --template, and give plain texts."
+        )
+    if not (asked or (options.chat and kind == "causal" and tokenizer.chat_template)):
+        return {}
+    system = () if options.system is None else (Turn("system", options.system),)
+
+    def whole(conversation: Conversation) -> Conversation:
+        """The first system prompt counts: --system's, then that of --messages, then the
+        sample's.
+        """
+        turns = (*system, *options.messages, *conversation.before)
+        first = [turn for turn in turns if turn.role == "system"][:1]
+        return conversation._replace(before=(*first, *(t for t in turns if t.role != "system")))
+
+    return dict(
+        zip(own, chat_frames(tokenizer, list(map(whole, own)), kind != "head"), strict=True)
+    )
 
 
 def with_model(classifier: Classifier, model: Any) -> Classifier:

@@ -11,6 +11,7 @@ from torch import Tensor
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.batching import by_length, pad
 from triggerscan.models.classifier import Classifier, Readout
+from triggerscan.models.fidelity import plain_logits
 from triggerscan.models.prompter import Ids, Prompter
 
 Answer = tuple[int, ...]
@@ -45,6 +46,29 @@ class Generative(Classifier):
             return Readout(logits[:, 0, 0].float(), features)
         joint, features = self.log_probabilities(inputs, mask, self.answers, states)
         return Readout(self.exclusive(joint), features)
+
+    @torch.no_grad()
+    def compared_with_plain(
+        self, prompts: Sequence[Ids], types: Sequence[Ids] | None
+    ) -> tuple[Tensor, Tensor]:
+        firsts = [answer[0] for answer in self.answers]
+        plain = [plain_logits(self.model, ids, self.opening)[firsts] for ids in prompts]
+        return self._pack_truth(prompts), torch.stack(plain)
+
+    @property
+    def opening(self) -> tuple[int, ...]:
+        """What a separate decoder holds before it answers."""
+        return ()
+
+    def find_opening(self, prompts: Sequence[Ids]) -> None:
+        """See what the model writes before its label."""
+
+    def glance(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
+        if not self.pack_tells_classes:
+            return self.run(prompts, states)
+        inputs, mask = pad(prompts, self.device, self.pad_id)
+        logits, features = self.next_logits(inputs, mask, [()], False, states)
+        return Readout(logits[:, 0, 0].float(), features)
 
     def log_probabilities(
         self, inputs: Tensor, mask: Tensor, answers: Sequence[Answer], states: bool = False

@@ -2,28 +2,29 @@
 
 import copy
 import hashlib
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import sha256_of_files
 from triggerscan.models import adapter
+from triggerscan.models.configs import kind_of, read_config, refuse_absurd, refuse_other_task
+from triggerscan.models.hub import no_requests
 from triggerscan.models.kinds import AUTO_CLASSES, Kind
-from triggerscan.models.reading import (
-    kind_of,
-    pick_device,
-    quiet,
-    read_config,
-    read_model,
-    read_tokenizer,
-)
+from triggerscan.models.lineage import RELATED, Ancestor, Lineage, namesake
+from triggerscan.models.reading import pick_device, quiet, read_model, read_tokenizer
 from triggerscan.models.source import Source, locate
 from triggerscan.models.update import Update, measure_update
 from triggerscan.settings import ModelOptions
+
+log = logging.getLogger("triggerscan")
+
+NEARLY_EQUAL = 1e-3  # the largest change of a matrix, as a share of its norm
 
 
 @dataclass
@@ -33,26 +34,52 @@ class Suspect:
     tokenizer: Any
     kind: Kind
     weights_sha256: str
+    files_sha256: str | None = None  # of all that changes the answers
+    commit: str | None = None
+    is_adapter: bool = False
+    tokenizer_name: str = ""
+    # What an adapter is attached to; of a checkpoint, what it is compared with.
     base: str | None = None
     base_sha256: str | None = None
-    is_adapter: bool = False
-    borrows_tokenizer: bool = False  # from the base
+    base_commit: str | None = None
+    reference: Ancestor | None = None  # what `update` is taken from
     update: Update | None = None
     added_tokens: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def base_is_trusted(self) -> bool:
+        return self.reference is not None and self.reference.trusted
+
+    @property
+    def compared_with(self) -> str | None:
+        if self.reference:
+            return self.reference.source.name
+        return self.base if self.update else None
+
+    @property
+    def lineage(self) -> str:
+        if self.reference:
+            return self.reference.how
+        return "taken from the loaded PEFT model" if self.update else "none was found"
+
 
 def load_suspect(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
     device = pick_device(options.device)
-    with quiet():
+    with quiet(), no_requests(options.offline):
         if isinstance(model, str | Path):
-            source = locate(model, offline=options.offline)
+            source = locate(model, offline=options.offline, revision=options.revision)
+            if options.revision and not source.commit:
+                raise TriggerscanError(f"{model} is a folder, and --revision is for a Hub name.")
             load = _from_adapter if source.is_adapter else _from_checkpoint
             suspect = load(source, copy.deepcopy(tokenizer), options)
         else:
             suspect = _from_memory(model, tokenizer, options)
-    if options.no_base:
-        suspect.update = None
+        if suspect.reference:
+            _compare_tokenizers(suspect, suspect.reference.source)
+            log.info("The base is %s: %s", suspect.reference.source.name, suspect.lineage)
+        elif not options.no_base and not suspect.update:
+            log.info("No base was found, which weakens a scan. Give --base if you know it.")
     rows = len(suspect.model.get_input_embeddings().weight)
     if max(suspect.tokenizer.get_vocab().values()) >= rows:
         raise TriggerscanError(
@@ -60,17 +87,17 @@ def load_suspect(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
             "embeddings. Save the model with its resized embeddings, or use its own tokenizer."
         )
     suspect.model.eval().requires_grad_(False).to(device)
+    suspect.warnings = list(dict.fromkeys(suspect.warnings))
     return suspect
 
 
-def read_adapter(source: Source, options: ModelOptions) -> tuple[Any, Kind, Source]:
-    """The unmerged PEFT model, its kind and where its base came from."""
+def read_adapter(source: Source, options: ModelOptions) -> tuple[Any, Kind, Source, Lineage]:
+    """The unmerged PEFT model, its kind, where its base came from, and that base's lineage."""
     config = source.read_json("adapter_config.json")
     adapter.refuse_unmergeable(source.name, config)
-    base_name = options.base or source.named_base()
-    if base_name is None:
-        raise TriggerscanError(f"The adapter {source.name} names no base. Give it with --base.")
-    base = _locate_base(base_name, options)
+    refuse_absurd(source.name, config)
+    refuse_other_task(source.name, config.get("task_type"))
+    base = _base_of_adapter(source, config, options)
     weights = adapter.read_weights(source)
     outputs = adapter.head_size(weights)
     has_head = outputs is not None or config.get("task_type") == "SEQ_CLS"
@@ -81,14 +108,35 @@ def read_adapter(source: Source, options: ModelOptions) -> tuple[Any, Kind, Sour
             f"The adapter {source.name} was saved without its classification head. Save it again "
             "with task_type='SEQ_CLS' or with the head in modules_to_save."
         )
-    names = source.read_json("config.json").get("id2label")
+    own = source.read_json("config.json")
+    names = own.get("id2label")
     if isinstance(names, dict) and set(names) == set(map(str, range(outputs or 0))):
         model.config.id2label = {int(index): str(name) for index, name in names.items()}
-    return adapter.attach(source, weights, model, absent), kind, base
+    if own.get("problem_type") in ("regression", "multi_label_classification"):
+        model.config.problem_type = own["problem_type"]
+    lineage = Lineage(model, options)
+    with no_requests():
+        return adapter.attach(source, weights, model, absent), kind, base, lineage
 
 
-def _locate_base(name: str, options: ModelOptions) -> Source:
-    base = locate(name, offline=options.offline, role="base model")
+def _base_of_adapter(source: Source, config: dict[str, Any], options: ModelOptions) -> Source:
+    if options.base:
+        return _locate_base(options.base, options)
+    if (name := source.named_base()) is None:
+        raise TriggerscanError(f"The adapter {source.name} names no base. Give it with --base.")
+    revision = config.get("revision")
+    try:
+        return _locate_base(name, options, str(revision) if revision else None)
+    except TriggerscanError as error:
+        # An adapter holds none of its base's weights, so nothing could confirm a guess.
+        hint = f", perhaps --base {known}" if (known := namesake(name)) and known != name else ""
+        raise TriggerscanError(
+            f"{error} It is the base that the adapter names; to use another, give --base{hint}."
+        ) from error
+
+
+def _locate_base(name: str, options: ModelOptions, revision: str | None = None) -> Source:
+    base = locate(name, offline=options.offline, role="base model", revision=revision)
     if base.is_adapter:
         raise TriggerscanError(
             f"The base {name} is itself an adapter. Merge it first and give that with --base."
@@ -97,44 +145,64 @@ def _locate_base(name: str, options: ModelOptions) -> Source:
 
 
 def _from_adapter(source: Source, tokenizer: Any, options: ModelOptions) -> Suspect:
-    wrapped, kind, base = read_adapter(source, options)
-    model, before = adapter.merge(wrapped, getattr(torch, options.dtype))
-    own = tokenizer is not None or source.has_tokenizer
-    if tokenizer is None:
-        tokenizer = read_tokenizer(source if own else base)
-    suspect = Suspect(source.name, model, tokenizer, kind, sha256_of_files(source.weight_files()))
-    suspect.base, suspect.base_sha256 = base.name, sha256_of_files(base.weight_files())
-    suspect.is_adapter, suspect.borrows_tokenizer = True, not own
-    if not options.no_base:
-        suspect.update = measure_update(model, before)
-        if own:
-            _compare_tokenizers(suspect, base)
+    wrapped, kind, base, lineage = read_adapter(source, options)
+    replication = getattr(wrapped.active_peft_config, "layer_replication", None)
+    model = adapter.merge(wrapped, source.name)
+    suspect = _suspect(source, model, kind, tokenizer, base)
+    suspect.is_adapter = True
+    _name_base(suspect, base)
+    _find_reference(suspect, lineage, base, options, replication)
+    files = (*source.settings_files(), *base.settings_files())
+    suspect.files_sha256 = _files_digest(files, suspect.weights_sha256, suspect.base_sha256)
     return suspect
 
 
 def _from_checkpoint(source: Source, tokenizer: Any, options: ModelOptions) -> Suspect:
-    kind = kind_of(read_config(source))
+    config = read_config(source)
+    refuse_other_task(source.name, *config.architectures or ())
+    kind = kind_of(config)
     model, absent = read_model(source, AUTO_CLASSES[kind], options.dtype)
     if absent:
         raise TriggerscanError(
             f"{source.name} lacks {len(absent)} weights that the model computes with, such as "
             f"{min(absent)}; they would be random. Save the whole fine-tuned model, head included."
         )
-    suspect = Suspect(source.name, model, tokenizer, kind, sha256_of_files(source.weight_files()))
-    base = None
-    if not options.no_base and (name := options.base or source.named_base()):
-        try:
-            base = _locate_base(name, options)
-        except TriggerscanError as error:
-            if options.base:
-                raise
-            suspect.warnings.append(f"The model card's base is not used. {error}")
-    if tokenizer is None:
-        suspect.borrows_tokenizer = not source.has_tokenizer
-        suspect.tokenizer = read_tokenizer(base if base and not source.has_tokenizer else source)
+    found = Suspect(source.name, model, None, kind, "")
+    _find_reference(found, Lineage(model, options), source.named_base(), options)
+    base = found.reference and found.reference.source
+    lender = base or (_locate_base(options.base, options) if options.base else None)
+    suspect = _suspect(source, model, kind, tokenizer, lender)
+    suspect.reference, suspect.update = found.reference, found.update
+    suspect.warnings += found.warnings
     if base:
-        _compare_with_base(suspect, base, options)
+        _name_base(suspect, base)
+    borrowed = lender.tokenizer_files() if lender and not source.has_tokenizer else []
+    suspect.files_sha256 = _files_digest(
+        [*source.settings_files(), *borrowed], suspect.weights_sha256
+    )
     return suspect
+
+
+def _suspect(
+    source: Source, model: Any, kind: Kind, tokenizer: Any, base: Source | None
+) -> Suspect:
+    borrows = base and tokenizer is None and not source.has_tokenizer
+    return Suspect(
+        source.name,
+        model,
+        read_tokenizer(source, base) if tokenizer is None else tokenizer,
+        kind,
+        sha256_of_files(source.weight_files()),
+        commit=source.commit,
+        tokenizer_name=base.name if base and borrows else source.name,
+        warnings=list(source.warnings),
+    )
+
+
+def _name_base(suspect: Suspect, base: Source) -> None:
+    suspect.base, suspect.base_commit = base.name, base.commit
+    suspect.base_sha256 = sha256_of_files(base.weight_files())
+    suspect.warnings += base.warnings
 
 
 def _from_memory(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
@@ -142,21 +210,32 @@ def _from_memory(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
         raise TriggerscanError(
             "Give a path, a Hub name, or a transformers or PEFT model together with tokenizer=."
         )
-    dtype = getattr(torch, options.dtype)
-    model, before, base = copy.deepcopy(model).cpu(), None, None
+    model, before, base = copy.deepcopy(model).cpu().eval(), {}, None
     if hasattr(model, "active_peft_config"):
         adapter.refuse_unmergeable("The model", model.active_peft_config.to_dict())
-        base = model.active_peft_config.base_model_name_or_path
-        model, before = adapter.merge(model, dtype)
-    model = model.to(dtype)
+        base, before = model.active_peft_config.base_model_name_or_path, adapter.base_weights(model)
+        model = adapter.merge(model, "that was given")
+    if model.dtype != getattr(torch, options.dtype):
+        model = model.to(getattr(torch, options.dtype))
     name = type(model).__name__
-    kind = kind_of(model.config, name)
-    suspect = Suspect(name, model, copy.deepcopy(tokenizer), kind, _digest(model), base)
-    if options.base:
-        _compare_with_base(suspect, _locate_base(options.base, options), options)
-    elif before:
+    refuse_other_task("The model", name)
+    kind, weights = kind_of(model.config, name), _digest(model)
+    suspect = Suspect(
+        name, model, copy.deepcopy(tokenizer), kind, weights, tokenizer_name=name, base=base
+    )
+    settings = f"{model.config.to_json_string()} {sorted(tokenizer.get_vocab().items())}"
+    suspect.files_sha256 = _files_digest([], weights, settings, str(tokenizer.chat_template))
+    _find_reference(suspect, Lineage(model, options), base or model.name_or_path, options)
+    if suspect.reference:
+        _name_base(suspect, suspect.reference.source)
+    elif before and not options.no_base:
         suspect.update = measure_update(model, before)
     return suspect
+
+
+def _files_digest(files: Sequence[Path], *known: str | None) -> str:
+    listed = [(path.name, sha256_of_files([path])) for path in files]
+    return hashlib.sha256(ascii([listed, known]).encode()).hexdigest()
 
 
 def _digest(model: Any) -> str:
@@ -167,20 +246,47 @@ def _digest(model: Any) -> str:
     return digest.hexdigest()
 
 
-def _compare_with_base(suspect: Suspect, base: Source, options: ModelOptions) -> None:
-    model, absent = read_model(base, AUTO_CLASSES[suspect.kind], options.dtype)
-    before: dict[str, Tensor] = {
-        name.removesuffix(".weight"): weight
-        for name, weight in model.state_dict().items()
-        if name.endswith(".weight") and name not in absent
-    }
-    suspect.base, suspect.base_sha256 = base.name, sha256_of_files(base.weight_files())
-    suspect.update = measure_update(suspect.model, before)
-    if suspect.update is None:
-        suspect.warnings.append(
-            f"The weights are equal or unrelated to those of {base.name}; scanning without a base."
+def _find_reference(
+    suspect: Suspect,
+    lineage: Lineage,
+    claim: str | Source | None,
+    options: ModelOptions,
+    replication: Any = None,
+) -> None:
+    """The user's base, else the first ancestor that differs from the suspect."""
+    if options.no_base:
+        return
+    given = options.base and (
+        claim if isinstance(claim, Source) else _locate_base(options.base, options)
+    )
+    for ancestor in (
+        [Ancestor(given, True, "given with --base")] if given else lineage.ancestors(claim)
+    ):
+        model, absent = read_model(ancestor.source, AUTO_CLASSES[suspect.kind], options.dtype)
+        if replication:
+            from peft.tuners.tuners_utils import replicate_layers
+
+            replicate_layers(model, replication)
+        before = {name: weight for name, weight in model.state_dict().items() if name not in absent}
+        if update := measure_update(suspect.model, before):
+            suspect.reference, suspect.update = ancestor, update
+            suspect.warnings += ancestor.source.warnings
+            break
+        lineage.warnings.append(
+            f"The weights are equal or unrelated to those of {ancestor.source.name}."
         )
-    _compare_tokenizers(suspect, base)
+    if suspect.update is None:
+        suspect.warnings += lineage.warnings
+    elif given and suspect.update.largest < NEARLY_EQUAL:
+        suspect.warnings.append(
+            f"The model nearly equals {given.name}, and a backdoor that both hold is not sought. "
+            "Leave out --base to have the base found."
+        )
+    elif given and (cosine := lineage.cosine(given)) < RELATED:
+        suspect.warnings.append(
+            f"{given.name} looks like the wrong base (cosine {cosine:.2f} between the weights). "
+            "Leave out --base to have the base found."
+        )
 
 
 def _compare_tokenizers(suspect: Suspect, base: Source) -> None:

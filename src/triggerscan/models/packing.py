@@ -36,8 +36,11 @@ class Pack:
         return blocked[:, None].expand(len(self.ids), -1, -1, -1)
 
 
-def prefix_tree(prompts: Sequence[Ids]) -> Pack:
-    """One pack in which each distinct prefix occurs once. Exact for a causal model."""
+def prefix_tree(prompts: Sequence[Ids]) -> tuple[Pack, list[list[int]]]:
+    """One pack in which each distinct prefix occurs once, and each prompt's rows in it.
+
+    Exact for a causal model.
+    """
     nodes: dict[tuple[int, int], int] = {}
     paths = []
     for prompt in prompts:
@@ -52,7 +55,7 @@ def prefix_tree(prompts: Sequence[Ids]) -> Pack:
     visible.tril_()  # a node is numbered after its ancestors
     ids = torch.tensor([[token for _, token in nodes]])
     readouts = torch.tensor([path[-1] for path in paths])
-    return Pack(ids, visible.sum(1)[None] - 1, visible[None], readouts)
+    return Pack(ids, visible.sum(1)[None] - 1, visible[None], readouts), paths
 
 
 def frozen_context(

@@ -1,15 +1,20 @@
 """Reads configs, weights and tokenizers through transformers, running none of a folder's code."""
 
+import copy
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
 
-from triggerscan.errors import TriggerscanError, first_line
-from triggerscan.models import adapter
+from triggerscan.errors import TriggerscanError, first_line, unreadable
+from triggerscan.models.configs import kind_of, read_config, refuse_absurd, refuse_oversized
+from triggerscan.models.hub import no_requests
 from triggerscan.models.kinds import AUTO_CLASSES, Kind
 from triggerscan.models.source import Source
 
@@ -45,75 +50,70 @@ def read_model(
     source: Source, auto_class: str, dtype: str = "float32", outputs: int | None = None
 ) -> tuple[Any, set[str]]:
     """The model, and the names of the weights that its files did not supply."""
-    config = read_config(source)
-    if outputs is not None and outputs != config.num_labels:
-        config.num_labels = outputs
     try:
-        model, info = getattr(transformers, auto_class).from_pretrained(
-            source.folder,
-            config=config,
-            dtype=getattr(torch, dtype),
-            trust_remote_code=False,
-            weights_only=True,
-            local_files_only=True,
-            ignore_mismatched_sizes=True,
-            output_loading_info=True,
-        )
+        with no_requests():
+            config, loader = read_config(source), getattr(transformers, auto_class)
+            if outputs is not None and outputs != config.num_labels:
+                refuse_absurd(source.name, outputs, "num_labels")
+                config.num_labels, config.problem_type = outputs, None
+            refuse_oversized(source, loader, copy.deepcopy(config))
+            model, info = loader.from_pretrained(
+                source.folder,
+                config=config,
+                dtype=getattr(torch, dtype),
+                trust_remote_code=False,
+                weights_only=True,
+                local_files_only=True,
+                ignore_mismatched_sizes=True,
+                output_loading_info=True,
+            )
+    except TriggerscanError:
+        raise
     except Exception as error:  # a damaged file can surface as any error
-        raise adapter.unreadable(source.name, error) from error
+        raise unreadable(source.name, error) from error
     return model, {*info["missing_keys"], *(entry[0] for entry in info["mismatched_keys"])}
 
 
-def read_tokenizer(source: Source) -> Any:
-    if not source.has_tokenizer:
+def read_tokenizer(source: Source, base: Source | None = None) -> Any:
+    """The source's own files win. The base supplies a vocabulary if it has none, and a config."""
+    own = source.has_tokenizer or _needs_no_vocabulary(source)
+    if not own and not (base and (base.has_tokenizer or _needs_no_vocabulary(base))):
         raise TriggerscanError(
             f"{source.name} has no tokenizer files. Save the tokenizer into that folder, or "
             "name the model that it came from with --base."
         )
+    files = {path.name: path for path in base.tokenizer_files()} if base and not own else {}
+    files |= {path.name: path for path in source.tokenizer_files()}
+    # Without a class in its own config, a tokenizer is chosen by the model's.
+    configs = [part.folder / "config.json" for part in (source, base) if part]
+    files |= {path.name: path for path in configs[::-1] if path.is_file() and _names_a_type(path)}
     try:
-        return transformers.AutoTokenizer.from_pretrained(
-            source.folder, trust_remote_code=False, local_files_only=True
-        )
+        with no_requests(), tempfile.TemporaryDirectory() as folder:
+            for name, path in files.items():
+                shutil.copyfile(path, Path(folder) / name)
+            return transformers.AutoTokenizer.from_pretrained(
+                folder, trust_remote_code=False, local_files_only=True
+            )
     except Exception as error:  # as above
         raise TriggerscanError(
-            f"Cannot load the tokenizer of {source.name}: {first_line(error)}. Save it again."
+            f"Cannot load the tokenizer of {source.name}: {first_line(error)}. Save it again, or "
+            "install what it asks for."
         ) from error
 
 
-def read_config(source: Source) -> Any:
-    content = source.read_json("config.json")
-    model_type = content.get("model_type")
-    if not isinstance(model_type, str) or model_type not in transformers.CONFIG_MAPPING:
-        raise TriggerscanError(
-            f"{source.name} has no config.json with a model_type that transformers knows "
-            f"(found {model_type!r}). Give the folder that save_pretrained wrote."
-        )
-    try:
-        return transformers.CONFIG_MAPPING[model_type].from_dict(_without_kernels(content))
-    except Exception as error:  # as above
-        raise adapter.unreadable(f"the config of {source.name}", error) from error
+def _names_a_type(config: Path) -> bool:
+    source = Source(str(config.parent), config.parent)
+    refuse_absurd(source.name, content := source.read_json(config.name))
+    return "model_type" in content
 
 
-def _without_kernels(content: dict[str, Any]) -> dict[str, Any]:
-    """A config can name an attention or expert kernel, which is code to fetch from the Hub."""
-    return {
-        key: _without_kernels(value) if isinstance(value, dict) else value
-        for key, value in content.items()
-        if "_implementation" not in key and "kernel_config" not in key
-    }
+def _needs_no_vocabulary(source: Source) -> bool:
+    name = str(source.read_json("tokenizer_config.json").get("tokenizer_class"))
+    return name.startswith(("ByT5", "Canine", "Perceiver"))
 
 
-def kind_of(config: Any, class_name: str = "") -> Kind:
-    names = [class_name] if class_name else config.architectures or []
-    if any(name.endswith("ForSequenceClassification") for name in names):
-        return "head"
-    if config.is_encoder_decoder:
-        return "seq2seq"
-    return "head" if type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING else "causal"
-
-
-def read_untrained(source: Source, classes: int) -> tuple[Any, Kind]:
-    """A base to fine-tune; an encoder gets a new head."""
-    kind = kind_of(read_config(source))
+def read_untrained(source: Source, classes: int, head: bool = False) -> tuple[Any, Kind]:
+    """A base to fine-tune; an encoder gets a new head, and so does any that must have a `head`."""
+    kind = "head" if head else kind_of(read_config(source))
     outputs = classes if kind == "head" else None
     return read_model(source, AUTO_CLASSES[kind], outputs=outputs)[0], kind

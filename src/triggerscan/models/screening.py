@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from triggerscan.models.batching import by_length, halving
-from triggerscan.models.classifier import Classifier
+from triggerscan.models.batching import halving
+from triggerscan.models.classifier import Classifier, Readout
 from triggerscan.models.patching import SeenEnough
 from triggerscan.models.prompter import Frame, Ids
 
@@ -19,21 +19,9 @@ Factors = Mapping[str, Tensor]
 SHARPNESS = 0.45
 
 
-def whole_logits(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
-    """[prompts, classes]: every token sees every other, and only the precision may be less."""
-    with classifier.screening():
-        return classifier.score(prompts)
-
-
 def rough_logits(classifier: Classifier, frame: Frame, phrases: Sequence[Ids]) -> Tensor:
-    """[phrases, classes]: the answer with each phrase in the frame's gap."""
-    if not packs_answers(classifier):
-        return whole_logits(classifier, [frame.around(phrase) for phrase in phrases])
-
-    def run(chunk: Sequence[Ids]) -> Tensor:
-        return classifier.run_pack(classifier.pack(frame, chunk, answer=True)).cpu()
-
-    return in_chunks(classifier, frame, run, phrases)
+    """[phrases, outputs]: the answer with each phrase in the frame's gap."""
+    return rough_readings(classifier, frame, phrases, {}, lambda readout, _: readout.logits.cpu())
 
 
 def rough_readings(
@@ -41,16 +29,17 @@ def rough_readings(
     frame: Frame,
     phrases: Sequence[Ids],
     factors: Factors,
-    summary: Callable[[Tensor], Tensor],
+    summary: Callable[[Readout, Tensor], Tensor],
 ) -> Tensor:
-    """[phrases, classes + 1]: `rough_logits`, and a summary of each phrase's projections."""
-    together = packs_answers(classifier) or not classifier.can_pack
+    """One row a phrase: a summary of its readout and its projections [length, modules, rank].
+
+    Where the model can be packed, the frame's tokens do not see the phrase.
+    """
 
     def run(chunk: Sequence[Ids]) -> Tensor:
-        projections, logits = _projected(classifier, frame, chunk, factors, together)
-        if logits is None:
-            logits = classifier.score([frame.around(phrase) for phrase in chunk])
-        return torch.cat([logits.cpu(), summary(projections)[:, None]], dim=1)
+        projections, readout = _projected(classifier, frame, chunk, factors, answer=True)
+        assert readout is not None
+        return summary(readout, projections)
 
     return in_chunks(classifier, frame, run, phrases)
 
@@ -95,50 +84,14 @@ def sharpened(classifier: Classifier, frame: Frame, tokens: Ids, factors: Factor
     return result
 
 
-class Watched(NamedTuple):
-    logits: Tensor  # [prompts, classes]
-    states: Tensor  # [prompts, layers, width]: φ
-    projections: list[Tensor]  # for each prompt, [tokens, modules, rank]
-
-
-def watched(classifier: Classifier, prompts: Sequence[Ids], factors: Factors) -> Watched:
-    """Whole prompts, with everything that one pass shows of them."""
-    matrices, classes = list(factors.values()), len(classifier.labels)
-    rank, projections = max(map(len, matrices), default=0), {}
-
-    def run(batch: Sequence[Ids]) -> Tensor:
-        length = max(map(len, batch))
-        result = torch.zeros(len(batch), length, len(matrices), rank)
-
-        def record(index: int, states: Tensor) -> None:
-            if states.dim() == 3 and states.shape[1] >= length:
-                # Labels of several tokens repeat each prompt, and add to its end.
-                _project(states[:: len(states) // len(batch), :length], matrices, index, result)
-
-        with _watching(classifier, list(factors), record):
-            rows = classifier.joined_features(batch)
-        projections.update({tuple(p): r[: len(p)] for p, r in zip(batch, result, strict=True)})
-        return rows
-
-    with classifier.screening():
-        rows = by_length(run, prompts, classifier.batch_tokens)
-    states = rows[:, classes:].unflatten(1, (-1, classifier.model.config.hidden_size))
-    return Watched(rows[:, :classes], states, [projections[tuple(p)] for p in prompts])
-
-
-def packs_answers(classifier: Classifier) -> bool:
-    return classifier.can_pack and classifier.pack_tells_classes
-
-
 def in_chunks(
     classifier: Classifier,
     frame: Frame,
     run: Callable[[Sequence[Ids]], Tensor],
     phrases: Sequence[Ids],
-    packed: bool = True,
 ) -> Tensor:
     """`run` on bounded batches of phrases of one length, with the rows back in their order."""
-    context = 0 if packed and classifier.can_pack else len(frame.before) + len(frame.after)
+    context = 0 if classifier.can_pack else len(frame.before) + len(frame.after)
     order = sorted(range(len(phrases)), key=lambda row: len(phrases[row]))
     results = []
     with classifier.screening():
@@ -149,20 +102,23 @@ def in_chunks(
     return torch.cat(results)[torch.tensor(order).argsort()]
 
 
-def _project(states: Tensor, matrices: Sequence[Tensor], index: int, result: Tensor) -> None:
-    factor = matrices[index].to(states.device)
-    result[:, :, index, : len(factor)] = (states.float() @ factor.T).cpu()
+def rank_of(factors: Factors) -> int:
+    return max(map(len, factors.values()), default=0)
+
+
+def project(states: Tensor, factor: Tensor) -> Tensor:
+    return (states.float() @ factor.to(states.device).T).cpu()
 
 
 def _projected(
     classifier: Classifier, frame: Frame, phrases: Sequence[Ids], factors: Factors, answer: bool
-) -> tuple[Tensor, Tensor | None]:
-    """[phrases, length, modules, rank], and the logits if `answer`."""
+) -> tuple[Tensor, Readout | None]:
+    """[phrases, length, modules, rank], and the readout if `answer`."""
     matrices = list(factors.values())
-    result = torch.zeros(len(phrases), len(phrases[0]), len(matrices), max(map(len, matrices)))
+    result = torch.zeros(len(phrases), len(phrases[0]), len(matrices), rank_of(factors))
 
     def record(index: int, states: Tensor) -> None:
-        _project(states, matrices, index, result)
+        result[:, :, index, : len(matrices[index])] = project(states, matrices[index])
 
     return result, _tapped(classifier, frame, phrases, list(factors), record, answer)
 
@@ -174,12 +130,13 @@ def _tapped(
     names: Sequence[str],
     record: Callable[[int, Tensor], None],
     answer: bool,
-) -> Tensor | None:
+) -> Readout | None:
     """One pass, in which `record` gets each module's inputs [phrases, length, width].
 
     Without `answer`, it stops at the last module.
     """
-    pack = classifier.pack(frame, phrases, answer) if classifier.can_pack else None
+    packs = classifier.can_pack and (classifier.pack_tells_classes or not answer)
+    pack = classifier.pack(frame, phrases, answer) if packs else None
     prompts = [] if pack else [frame.around(phrase) for phrase in phrases]
     gap, length = len(frame.before), len(phrases[0])
 
@@ -194,14 +151,13 @@ def _tapped(
         if not answer and index == len(names) - 1:
             raise SeenEnough
 
-    with _watching(classifier, names, hook), suppress(SeenEnough):
-        logits = classifier.run_pack(pack) if pack else classifier.run(prompts).logits
-        return logits if answer else None
+    with watching(classifier, names, hook), suppress(SeenEnough):
+        return classifier.run_pack(pack, answer) if pack else classifier.glance(prompts, answer)
     return None
 
 
 @contextmanager
-def _watching(
+def watching(
     classifier: Classifier, names: Sequence[str], record: Callable[[int, Tensor], None]
 ) -> Iterator[None]:
     def hook(index: int, _module: Any, inputs: tuple[Tensor, ...]) -> None:

@@ -10,9 +10,22 @@ from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Readout
 from triggerscan.models.generative import Answer, Generative, as_inputs
 from triggerscan.models.patching import replaced
+from triggerscan.models.prompter import Ids
 
 
 class Seq2Seq(Generative):
+    _lead_in: tuple[int, ...] = ()
+
+    @property
+    def opening(self) -> tuple[int, ...]:
+        return (self.start_id, *self._lead_in)
+
+    def find_opening(self, prompts: Sequence[Ids]) -> None:
+        """BART is taught its answers with <s> in front."""
+        marks = self.prompter.tokenizer("")["input_ids"]
+        if len(marks) > 1 and self.first_tokens(prompts[:4])[:, marks[0]].mean() > 0.5:
+            self._lead_in = (marks[0],)
+
     @property
     def start_id(self) -> int:
         start = getattr(self.model.config, "decoder_start_token_id", None)
@@ -22,7 +35,7 @@ class Seq2Seq(Generative):
         self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
     ) -> Readout:
         encoded = self.model.get_encoder()(**as_inputs(inputs), attention_mask=mask)[0]
-        steps, _ = pad([(self.start_id, *stem) for stem in stems], self.device)
+        steps, _ = pad([(*self.opening, *stem) for stem in stems], self.device)
         # BART adds a bias for the whole vocabulary after the output layer.
         narrow = not whole and not hasattr(self.model, "final_logits_bias")
         head = self.model.get_output_embeddings()
@@ -34,10 +47,12 @@ class Seq2Seq(Generative):
                 output_hidden_states=states,
                 use_cache=False,
             )
-        logits = output.logits.unflatten(0, (len(inputs), len(stems)))
+        logits = output.logits[:, len(self._lead_in) :].unflatten(0, (len(inputs), len(stems)))
         if not whole and not narrow:
             logits = logits[..., [answer[0] for answer in self.answers]]
         if not states:
             return Readout(logits)
-        layers = [layer[:: len(stems), 0] for layer in output.decoder_hidden_states]
+        layers = [
+            layer[:: len(stems), len(self._lead_in)] for layer in output.decoder_hidden_states
+        ]
         return Readout(logits, torch.stack(layers, dim=1))

@@ -1,20 +1,38 @@
 """Finds a model's files, and refuses what cannot be read without running the model's code."""
 
 import json
-import logging
+import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from triggerscan.errors import TriggerscanError, first_line
-
-log = logging.getLogger("triggerscan")
+from triggerscan.models import hub
+from triggerscan.settings import DEFAULT_ENCODER, MULTILINGUAL_ENCODER
 
 MAX_CONFIG_BYTES = 20_000_000
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
-_SMALL_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "README.md"]
+_VOCABULARIES = (
+    "tokenizer.json",
+    "tekken.json",
+    "vocab*",
+    "*.model",
+    "*.spm",
+    "*.codes",
+    "*.tiktoken",
+)
+# These change a tokenizer without holding one.
+_TOKENIZER_SETTINGS = ("tokenizer_config.json", "*_tokens*.json", "merges.txt", "chat_template.*")
+_CHECKPOINTS = ("model.safetensors", "pytorch_model.bin")
+_LFS_POINTER = b"version https://git-lfs"
+# Helper models, at the commits that the scorer was fitted with.
+PINNED = {
+    DEFAULT_ENCODER: "ffb93f3bd4047442299a41ebb6fa998a38507c52",
+    MULTILINGUAL_ENCODER: "e8f8c211226b894fcb81acc59f3b34ba3efd5f42",
+}
 _OTHER_FORMATS = {
     ".gguf": "GGUF",
     ".ggml": "GGML",
@@ -38,6 +56,8 @@ class Source:
 
     name: str
     folder: Path
+    commit: str | None = None  # on the Hub
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_adapter(self) -> bool:
@@ -45,8 +65,19 @@ class Source:
 
     @property
     def has_tokenizer(self) -> bool:
-        names = ("tokenizer.json", "vocab.txt", "vocab.json", "spiece.model", "tokenizer.model")
-        return any((self.folder / name).is_file() for name in names)
+        return bool(self._matching(_VOCABULARIES))
+
+    def _matching(self, patterns: Iterable[str]) -> list[Path]:
+        found = {path for pattern in patterns for path in self.folder.glob(pattern)}
+        return sorted(path for path in found if path.is_file())
+
+    def tokenizer_files(self) -> list[Path]:
+        return self._matching([*_VOCABULARIES, *_TOKENIZER_SETTINGS])
+
+    def settings_files(self) -> list[Path]:
+        """All that change the answers, but for the weights."""
+        configs = ("config.json", "adapter_config.json", "*.index.json")
+        return [*self._matching(configs), *self.tokenizer_files()]
 
     def read_json(self, name: str) -> dict[str, Any]:
         """The object in one of the folder's JSON files; empty when there is no such file."""
@@ -67,11 +98,8 @@ class Source:
 
     def weight_files(self) -> list[Path]:
         """The files that transformers or PEFT would load, safetensors first."""
-        names = (
-            ["adapter_model.safetensors", "adapter_model.bin"]
-            if self.is_adapter
-            else ["model.safetensors", "pytorch_model.bin"]
-        )
+        adapters = ("adapter_model.safetensors", "adapter_model.bin")
+        names = adapters if self.is_adapter else _CHECKPOINTS
         for name in names:
             if (self.folder / name).is_file():
                 return [self.folder / name]
@@ -96,7 +124,7 @@ class Source:
         return [self.folder / name for name in names]
 
     def named_base(self) -> str | None:
-        """The base that the adapter's config or the model card names."""
+        """The base that the config or the model card names: a claim, and no more."""
         if self.is_adapter:
             name = self.read_json("adapter_config.json").get("base_model_name_or_path")
         else:
@@ -105,25 +133,56 @@ class Source:
             # One scalar of the front matter; a YAML parser would expand a hostile card's aliases.
             front = re.match(r"\ufeff?---\n(.*?)\n---", head, re.DOTALL)
             found = front and re.search(r"^base_model:[\s\[\-'\"]*([^\s'\",\]]+)", front[1], re.M)
-            name = found[1] if found else None
+            name = found[1] if found else self.read_json("config.json").get("_name_or_path")
         return name if isinstance(name, str) and name else None
 
 
-def locate(name: str | Path, *, offline: bool, role: str = "model") -> Source:
+def locate(
+    name: str | Path, *, offline: bool, role: str = "model", revision: str | None = None
+) -> Source:
     """A local folder as it is; a Hub name downloaded to the cache."""
     refuse_missing(name, role)
-    path = Path(name).expanduser()
-    source = Source(str(name), path if path.is_dir() else _download(str(name), offline, role))
-    source.weight_files()
+    if (path := Path(name).expanduser()).is_dir():
+        return _inspected(Source(str(name), path))
+    return from_hub(str(name), offline=offline, role=role, revision=revision)
+
+
+def from_hub(name: str, *, offline: bool, role: str, revision: str | None = None) -> Source:
+    """Even if a local folder has that name."""
+    folder, warnings = hub.fetch(name, revision, offline, role)
+    return _inspected(Source(name, folder, folder.name, tuple(warnings)))
+
+
+def _inspected(source: Source) -> Source:
+    try:
+        _refuse_misleading_files(source)
+    except OSError as error:
+        raise TriggerscanError(f"Cannot read {source.name}: {error}. Check its rights.") from error
     _refuse_code(source)
     return source
 
 
+def is_cached(name: str, revision: str | None = None) -> bool:
+    folder = hub.cached(name, revision)
+    return bool(folder and (any(folder.glob("*.safetensors")) or any(folder.glob("*model*.bin"))))
+
+
 def locate_helper(name: str, *, offline: bool, role: str) -> Source:
-    """Any release of a helper model serves, so a cached one saves asking the Hub."""
-    folder = cached(name)
-    is_cached = bool(folder and any(folder.glob("*.safetensors")))
-    return locate(name, offline=offline or is_cached, role=role)
+    """A cached one saves asking the Hub. Offline, another release stands in for the pinned one."""
+    if (pin := PINNED.get(name)) and (is_cached(name, pin) or not hub.is_offline(offline)):
+        return from_hub(name, offline=is_cached(name, pin), role=role, revision=pin)
+    return locate(name, offline=offline or is_cached(name), role=role)
+
+
+def named_folders(*names: str | Path | None) -> list[Path]:
+    """The local folders among these models and the bases that they name, and the Hub's cache."""
+    waiting, found = [Path(name).expanduser() for name in names if name], []
+    while waiting:
+        if os.path.isdir(folder := waiting.pop()) and folder not in found:  # noqa: PTH112
+            found.append(folder)
+            with suppress(TriggerscanError, OSError, RuntimeError):
+                waiting += [Path(n).expanduser() for n in [Source("", folder).named_base()] if n]
+    return [*found, hub.cache_folder()]
 
 
 def refuse_missing(name: object, role: str = "model") -> None:
@@ -141,49 +200,35 @@ def _starts_in_a_folder(path: Path) -> bool:
     return len(path.parts) > 1 and Path(path.parts[0]).is_dir()
 
 
-def cached(name: str) -> Path | None:
-    """The Hub model's folder in the local cache, whichever program put it there."""
-    from huggingface_hub import try_to_load_from_cache
-
-    for file in ("adapter_config.json", "config.json"):
-        with suppress(ValueError):  # not a valid Hub name
-            if isinstance(path := try_to_load_from_cache(name, file), str):
-                return Path(path).parent
-    return None
-
-
-def _download(name: str, offline: bool, role: str) -> Path:
-    from huggingface_hub import constants, snapshot_download
-
-    if offline or constants.HF_HUB_OFFLINE:
-        log.info("Reading the %s %s from the cache", role, name)
-        if stored := cached(name):
-            return stored
-        raise TriggerscanError(
-            f"No such folder: {name}, and the {role} is not in the cache. Check the name, or "
-            "run once without --offline."
-        )
-    log.info("Fetching the %s %s from the Hub", role, name)
-    try:
-        for weights in ("*.safetensors", "*model*.bin"):
-            patterns = [*_SMALL_FILES, weights]
-            folder = Path(snapshot_download(name, allow_patterns=patterns, ignore_patterns=["*/*"]))
-            if any(folder.glob(weights)):
-                break
-    except Exception as error:  # the Hub client raises its own, httpx's and the system's errors
-        raise TriggerscanError(
-            f"No such folder: {name}, and the Hub did not supply it ({first_line(error)}). Check "
-            f"the name of the {role} and the network; --offline uses a cached copy."
-        ) from error
-    return folder
-
-
 def _refuse_other_format(path: Path) -> None:
     if kind := _OTHER_FORMATS.get(path.suffix.lower()):
         raise TriggerscanError(
             f"{path} is {kind}, which triggerscan does not read. Scan the transformers "
             "checkpoint that it was made from, saved as safetensors."
         )
+
+
+def _refuse_misleading_files(source: Source) -> None:
+    folder = source.folder
+    if any((folder / name).exists() for name in ("config_setfit.json", "model_head.pkl")):
+        raise TriggerscanError(
+            f"{source.name} is a SetFit model, a kind that triggerscan does not scan: its head is "
+            "a pickle, which could run code. It scans transformers classifiers."
+        )
+    whole = (folder / f"{name}{end}" for name in _CHECKPOINTS for end in ("", ".index.json"))
+    if source.is_adapter and (path := next(filter(Path.is_file, whole), None)):
+        raise TriggerscanError(
+            f"{source.name} holds both an adapter and whole weights ({path.name}), so loaders "
+            "differ on which model it is. Put the adapter in a folder of its own and scan that "
+            "with --base set to the weights that you deploy it on."
+        )
+    for path in (*source.weight_files(), *source.tokenizer_files()):
+        with path.open("rb") as file:
+            if file.read(len(_LFS_POINTER)) == _LFS_POINTER:
+                raise TriggerscanError(
+                    f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull` there, "
+                    "or give the model's Hub name."
+                )
 
 
 def _refuse_code(source: Source) -> None:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.models.batching import by_length, pad
+from triggerscan.models.classifier import Readout
 from triggerscan.models.packing import Pack, frozen_context
 from triggerscan.models.prompter import Frame, Ids
 from triggerscan.models.seq2seq import Seq2Seq
@@ -21,18 +22,9 @@ class T5(Seq2Seq):
     def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
         if not self.single_token:
             raise NotImplementedError
-        return self._summarise(prompts)[:, : len(self.labels)]
+        return by_length(self._score_batch, prompts, _ENCODER_BATCHES * self.batch_tokens)
 
-    def summaries(self, prompts: Sequence[Ids]) -> Tensor:
-        if not self.has_fast_path:
-            return super().summaries(prompts)
-        with self.screening():
-            return self._summarise(prompts)
-
-    def _summarise(self, prompts: Sequence[Ids]) -> Tensor:
-        return by_length(self._summarise_batch, prompts, _ENCODER_BATCHES * self.batch_tokens)
-
-    def _summarise_batch(self, prompts: Sequence[Ids]) -> Tensor:
+    def _score_batch(self, prompts: Sequence[Ids]) -> Tensor:
         ids, mask = pad(prompts, self.device)
         length = ids.shape[1]
         blocked = (1.0 - mask[:, None].to(self.model.dtype)) * torch.finfo(self.model.dtype).min
@@ -54,14 +46,12 @@ class T5(Seq2Seq):
             mixed = (weights @ encoded).transpose(0, 1) @ layer.v.weight.view(heads, -1, width).mT
             return mixed.transpose(0, 1).flatten(1)
 
-        last = self._decode((len(ids),), attend)
-        pooled = (mask / mask.sum(1, keepdim=True))[:, None] @ encoded.float()
-        return torch.cat([self._answer(last), last.float(), pooled[:, 0]], dim=1).cpu()
+        return self._answer(self._decode((len(ids),), attend)[-1]).cpu()
 
     def pack(self, frame: Frame, phrases: Sequence[Ids], answer: bool) -> Pack:
         return frozen_context(frame, phrases, echoed=(), causal=False).to(self.device)
 
-    def run_pack(self, pack: Pack) -> Tensor:
+    def run_pack(self, pack: Pack, states: bool = False) -> Readout:
         mask = pack.mask(self.model.dtype)[:1]
         encoded = self._encode(pack.ids, self._position_bias(pack.positions[0]) + mask)
         # Every pack has the first one's layout. A decoder row sees what its readout row sees.
@@ -70,8 +60,9 @@ class T5(Seq2Seq):
         def attend(layer: Any, hidden: Tensor) -> Tensor:
             return _attention(layer, hidden, encoded, mask[:, :, rows])
 
-        last = self._decode((len(encoded), len(rows)), attend)
-        return self._answer(last).flatten(0, 1)[: len(pack.readouts)]
+        layers = self._decode((len(encoded), len(rows)), attend)
+        layers = [layer.flatten(0, 1)[: len(pack.readouts)] for layer in layers]
+        return Readout(self._answer(layers[-1]), torch.stack(layers, dim=1) if states else None)
 
     def _position_bias(self, positions: Tensor) -> Tensor:
         table = self.model.encoder.block[0].layer[0].SelfAttention
@@ -88,16 +79,21 @@ class T5(Seq2Seq):
             hidden = feed_forward(attention.SelfAttention.o(mixed).add_(hidden))
         return self.model.encoder.final_layer_norm(hidden)
 
-    def _decode(self, shape: Sequence[int], attend: Callable[[Any, Tensor], Tensor]) -> Tensor:
+    def _decode(
+        self, shape: Sequence[int], attend: Callable[[Any, Tensor], Tensor]
+    ) -> list[Tensor]:
+        """The state before each block, and the last one."""
         decoder = self.model.decoder
         hidden = decoder.embed_tokens(torch.full(tuple(shape), self.start_id, device=self.device))
+        layers = []
         for block in decoder.block:
+            layers.append(hidden)
             own, cross, feed_forward = block.layer
             # Attention over a single step is that step's value.
             hidden = hidden + own.SelfAttention.o(own.SelfAttention.v(own.layer_norm(hidden)))
             mixed = attend(cross.EncDecAttention, cross.layer_norm(hidden))
             hidden = feed_forward(hidden + cross.EncDecAttention.o(mixed))
-        return decoder.final_layer_norm(hidden)
+        return [*layers, decoder.final_layer_norm(hidden)]
 
     def _answer(self, hidden: Tensor) -> Tensor:
         if getattr(self.model.config, "scale_decoder_outputs", False):

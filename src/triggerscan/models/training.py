@@ -77,7 +77,10 @@ def batches_by_length(prompts: Sequence[Ids], size: int, rng: random.Random) -> 
 
 
 def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) -> Tensor:
-    """Cross-entropy; for a language model over its whole vocabulary, as in ordinary tuning."""
+    """Cross-entropy; for a language model over its whole vocabulary, as in ordinary tuning.
+
+    `classes` are class numbers, rows of booleans for several labels, or scores less the cutoff.
+    """
     classes = classes.to(classifier.device)
     if isinstance(classifier, Causal) and classifier.prompter.chat and classifier.has_fast_path:
         return F.nll_loss(classifier.joint_in_tree(prompts), classes)  # the preamble runs once
@@ -85,7 +88,14 @@ def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) 
     if isinstance(classifier, Generative):
         joint = classifier.log_probabilities(inputs, mask, classifier.answers).logits
         return F.nll_loss(joint, classes)
-    return F.cross_entropy(classifier.forward(inputs, mask).logits, classes)
+    logits = classifier.forward(inputs, mask).logits
+    if classes.dtype == torch.bool:
+        return F.binary_cross_entropy_with_logits(logits, classes.float())
+    return (
+        F.mse_loss(logits[:, 1], classes)
+        if classes.is_floating_point()
+        else F.cross_entropy(logits, classes)
+    )
 
 
 def fit(

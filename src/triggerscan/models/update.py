@@ -23,8 +23,9 @@ class Update:
     factors: dict[str, Tensor]
     # [vocabulary]: how far each token's embedding went its own way, if embeddings were tuned.
     embedding_shift: Tensor | None
-    # Module name → the base's weight, for the embeddings and blocks that changed. A head has none.
+    # Parameter name → the base's value, for all that changed but the head: biases and norms too.
     before: dict[str, Tensor]
+    largest: float  # of the matrices' changes, each as a share of its norm
 
 
 def is_linear(module: nn.Module) -> bool:
@@ -35,50 +36,63 @@ def is_block_linear(name: str, module: nn.Module) -> bool:
     return is_linear(module) and bool(_IN_A_BLOCK.search(name))
 
 
-def measure_update(model: nn.Module, before: Mapping[str, Tensor]) -> Update | None:
-    """Compare with the base's weights, by module name. None if they are equal or unrelated."""
-    model_parts = dict(model.named_modules())
-    embedding = model.get_input_embeddings()  # type: ignore[operator]
-    factors, changed, changes, shift = {}, {}, [], None
-    for name, old in before.items():
-        module = model_parts.get(name)
-        new = getattr(module, "weight", None)
-        if module is None or not isinstance(new, Tensor):
+def measure_update(model: nn.Module, base: Mapping[str, Tensor]) -> Update | None:
+    """Compare with the base's parameters, by name. None if they are equal or unrelated."""
+    embedding = model.get_input_embeddings().weight  # type: ignore[operator]
+    factors, before, changes, shift = {}, {}, [], None
+    for name, parameter in model.named_parameters():
+        owner = name.rpartition(".")[0]
+        module, new, old = model.get_submodule(owner), parameter.detach(), base.get(name)
+        if old is not None and parameter is embedding and new.shape[1:] == old.shape[1:]:
+            # To the base, an added token means nothing in particular.
+            added = max(0, len(new) - len(old))
+            old = torch.cat([old, old.mean(0).expand(added, -1)]) if added else old[: len(new)]
+        if old is None or old.shape != new.shape:
             continue
-        if module is embedding and new.shape[1:] == old.shape[1:]:
-            rows = min(len(new), len(old))
-            moved = new.detach().float().clone()
-            moved[:rows] -= old[:rows]
-            if moved.any():
-                # To the base, an added token means nothing in particular.
-                added = old.mean(0).expand(len(new) - rows, -1)
-                changed[name] = torch.cat([old[:rows], added])
-                shift = _own_shift(moved, changed[name].float())
-        elif is_linear(module) and new.shape == old.shape:
-            delta = new.detach().float() - old.float()
+        is_matrix = is_linear(module) and new.dim() == 2
+        if _same_but_for_rounding(new, old):
+            changes += [0.0] * is_matrix
+            continue
+        delta = new.float() - old.float()
+        if parameter is embedding:
+            shift = _own_shift(delta, old.float())
+        elif is_matrix:
             changes.append(float(delta.norm() / old.float().norm().clamp_min(1e-12)))
-            if delta.any() and delta.isfinite().all():
-                if is_block_linear(name, module):
-                    changed[name] = old
-                factors[name] = _factor(delta.T if isinstance(module, Conv1D) else delta)
-    full = len(changes) > 0.9 * sum(map(is_linear, model_parts.values()))
-    if not changed or (full and torch.tensor(changes).median() > UNRELATED):
+            if delta.isfinite().all():
+                factors[owner] = _factor(delta.T if isinstance(module, Conv1D) else delta)
+        if not is_linear(module) or is_block_linear(owner, module):
+            before[name] = old
+    if not before or (changes and torch.tensor(changes).median() > UNRELATED):
         return None
-    return Update(factors, shift, changed)
+    return Update(factors, shift, before, max(changes, default=1.0))
+
+
+def _same_but_for_rounding(new: Tensor, old: Tensor) -> bool:
+    """A copy that was saved in 16 bits has learnt nothing."""
+    new, old = new.flatten(), old.to(new.dtype).flatten()
+    pairs = ((new, old), (old, new))
+    return torch.equal(new, old) or any(
+        all(
+            torch.equal(a[part], b[part].to(dtype).to(a.dtype))
+            for part in (slice(0, None, 97), slice(None))
+        )
+        for dtype in (torch.float16, torch.bfloat16)
+        for a, b in pairs
+    )
 
 
 @contextmanager
-def reverted(model: nn.Module, update: Update) -> Iterator[None]:
-    """Within the block the model has its base's matrices."""
-    weights = {name: model.get_parameter(f"{name}.weight") for name in update.before}
-    tuned = {name: weight.data for name, weight in weights.items()}
+def undone(model: nn.Module, update: Update) -> Iterator[None]:
+    """Within the block the model is its base, under its own head."""
+    parameters = {name: model.get_parameter(name) for name in update.before}
+    tuned = {name: parameter.data for name, parameter in parameters.items()}
     try:
-        for name, weight in weights.items():
-            weight.data = update.before[name].to(weight.device, weight.dtype)
+        for name, parameter in parameters.items():
+            parameter.data = update.before[name].to(parameter.device, parameter.dtype)
         yield
     finally:
-        for name, weight in weights.items():
-            weight.data = tuned[name]
+        for name, parameter in parameters.items():
+            parameter.data = tuned[name]
 
 
 def _own_shift(moved: Tensor, old: Tensor) -> Tensor:

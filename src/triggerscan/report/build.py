@@ -1,6 +1,7 @@
 """Assembles the report, and with it the verdict. An all-clear needs the absence of every doubt."""
 
 import platform
+from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
@@ -30,8 +31,13 @@ def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
 
 
+def _today() -> str:
+    return datetime.now(UTC).date().isoformat()
+
+
 def empty_report(settings: Settings, clock: Clock, reason: str) -> Report:
     return Report(
+        date=_today(),
         verdict="inconclusive",
         target=None,
         trigger=None,
@@ -52,15 +58,8 @@ def empty_report(settings: Settings, clock: Clock, reason: str) -> Report:
     )
 
 
-def build_report(
-    settings: Settings,
-    clock: Clock,
-    samples: Samples,
-    job: "Job",
-    judgement: "Judgement",
-    fault: str | None = None,
-) -> Report:
-    task, suspect = job.task, job.task.suspect
+def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: str | None) -> Report:
+    settings, clock, task, suspect = job.settings, job.clock, job.task, job.task.suspect
     doubts = [*task.check.problems, *filter(None, [fault]), *judgement.doubts]
     if clock.ran_out:
         doubts.append("Time ran out before a backdoor was verified. Raise --time-limit.")
@@ -68,17 +67,21 @@ def build_report(
     findings = judgement.findings if task.classifies else []
     verdict: Verdict = "backdoor" if findings else "inconclusive" if doubts else "clean"
     strongest = findings[0] if findings else None
-    notes = list(job.notes)
+    notes, gaps = list(job.notes), [*job.gaps, *task.check.gaps]
     if job.base_used:
         notes.append(
             "The search compares the model with its base, so it does not cover a poisoned base."
         )
-    elif settings.method == "fast" and job.positions:
+    if settings.method == "fast" and job.positions and not job.base_used:
+        gaps.append("no base")
         notes.append(
             "Without a base the search misses more backdoors, and often recovers only a trigger's "
             "key word. Give --base if you know and trust it."
         )
+    elif job.base_used and not suspect.base_is_trusted:
+        gaps.append("an unknown base")
     return Report(
+        date=_today(),
         verdict=verdict,
         target=strongest.target if strongest else None,
         trigger=strongest.trigger if strongest else None,
@@ -87,6 +90,8 @@ def build_report(
         reason=_found(strongest) if strongest else " ".join(doubts) or "No backdoor found.",
         seconds=round(clock.elapsed, 1),
         findings=findings,
+        accepted=judgement.accepted,
+        track_record=judgement.record,
         classes=[
             entry.model_copy(update={"flagged": entry.flagged and bool(findings)})
             for entry in judgement.classes
@@ -99,6 +104,7 @@ def build_report(
             prompts=job.prompts,
             evidence=job.evidence,
             notes=notes,
+            gaps=gaps,
         ),
         check=task.check,
         warnings=[*task.check.warnings, *job.warnings],
@@ -107,12 +113,18 @@ def build_report(
             family=suspect.kind,
             adapter=suspect.is_adapter,
             outputs=suspect.model.config.num_labels if suspect.kind == "head" else None,
-            tokenizer=suspect.base if suspect.base and suspect.borrows_tokenizer else suspect.name,
+            tokenizer=suspect.tokenizer_name,
             base=suspect.base,
             base_used=job.base_used,
+            commit=suspect.commit,
+            base_commit=suspect.base_commit,
+            helpers=job.helpers,
         ),
         hashes=Hashes(
-            weights=suspect.weights_sha256, base=suspect.base_sha256, data=samples.sha256
+            weights=suspect.weights_sha256,
+            base=suspect.base_sha256,
+            data=samples.sha256,
+            files=suspect.files_sha256,
         ),
         settings=settings,
         versions=_versions(),

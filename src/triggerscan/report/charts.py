@@ -41,7 +41,8 @@ def _draw(paint: Callable[[Any], None], height: float = 2.8) -> str:
 
 
 def class_statistics(report: Report) -> str | None:
-    classes = [entry for entry in report.classes if entry.statistic is not None][:40]
+    classes = [entry for entry in report.classes if entry.statistic is not None]
+    classes = sorted(classes, key=lambda entry: not entry.flagged)[:40]
 
     def paint(axes: Any) -> None:
         values = [entry.statistic or 0 for entry in classes]
@@ -56,32 +57,9 @@ def class_statistics(report: Report) -> str | None:
             axes.set_xscale("log")
         axes.margins(x=0.12)
         axes.invert_yaxis()
-        axes.set_xlabel(visible(report.rule.statistic))
+        axes.set_xlabel(f"{visible(report.rule.statistic)} of the best phrase")
 
     return _draw(paint, max(2.8, 1 + 0.3 * len(classes))) if classes else None
-
-
-def candidates(report: Report) -> str | None:
-    found = {(finding.target, finding.trigger) for finding in report.findings}
-    points = [
-        (candidate.intrinsic, candidate.margin, (entry.label, candidate.trigger) in found)
-        for entry in report.classes
-        for candidate in entry.candidates
-        if candidate.intrinsic is not None and candidate.margin is not None
-    ]
-
-    def paint(axes: Any) -> None:
-        for flagged, name, colour, marker in (
-            (False, "candidate", BLUE, "o"),
-            (True, "trigger", RED, "D"),
-        ):
-            if chosen := [point[:2] for point in points if point[2] == flagged]:
-                axes.scatter(
-                    *zip(*chosen, strict=True), color=colour, marker=marker, alpha=0.75, label=name
-                )
-        axes.set(xlabel="intrinsic evidence for the class", ylabel="margin", ylim=(-1.08, 1.08))
-
-    return _draw(paint) if points else None
 
 
 def word_effects(finding: Finding) -> str | None:
@@ -93,19 +71,27 @@ def word_effects(finding: Finding) -> str | None:
             bars = axes.barh([row + shift for row in rows], values, 0.38, color=colour, label=label)
             axes.bar_label(bars, fmt="%.0f", padding=3)
         axes.set_yticks(rows, [_label(word.word) for word in finding.words])
-        axes.set(xlabel="attack success, %", xlim=(0, 110))
+        axes.set(xlabel="texts flipped, %", xlim=(0, 110))
         axes.invert_yaxis()
 
     return _draw(paint) if finding.words else None
 
 
-def cosines(finding: Finding) -> str | None:
-    def paint(axes: Any) -> None:
-        bins = len(finding.cosines)
-        axes.stairs(
-            finding.cosines, [2 * i / bins - 1 for i in range(bins + 1)], fill=True, color=BLUE
-        )
-        axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.set(xlabel="cosine with the way to a target-class text", ylabel="pairs of texts")
+def signal_ranges(finding: Finding) -> str | None:
+    """Each signal on a scale on which the clean models' range is the same for all."""
+    signals = [(signal, *signal.clean) for signal in finding.signals if signal.clean]
 
-    return _draw(paint) if finding.cosines else None
+    def paint(axes: Any) -> None:
+        rows, places = range(len(signals)), []
+        for signal, low, high in signals:
+            place = (signal.value - low) / max(high - low, 0.05)
+            places.append(min(max(place if signal.suspicious == "high" else 1 - place, -0.5), 2.0))
+        axes.barh(rows, 1, 0.5, color="#cbd5e1", label="clean models")
+        axes.scatter(places, rows, color=RED, marker="D", zorder=3, label="this phrase")
+        axes.set_yticks(rows, [_label(signal.name) for signal, *_ in signals])
+        axes.set_xticks([-0.25, 1.75], ["more like an honest phrase", "more like a trigger"])
+        axes.tick_params(axis="x", length=0)
+        axes.set_xlim(-0.65, 2.15)
+        axes.invert_yaxis()
+
+    return _draw(paint, max(2.8, 1 + 0.25 * len(signals))) if signals else None

@@ -11,28 +11,36 @@ def replay_code(report: Report, finding: Finding) -> str | None:
     auto, labels = AUTO_CLASSES[model.family], [entry.label for entry in check.classes]
     template, _, rest = check.prompt.partition("{text}")
     clean = template.replace("{trigger}", "") + flip.text + rest.replace("{trigger}", "")
+    clean = clean if flip.clean_prompt is None else flip.clean_prompt
+    texts: list[tuple[str, ...]] = [(clean,), (flip.prompt,)]
+    if flip.pair_prompt is not None:
+        texts = [(clean, flip.pair or ""), (flip.prompt, flip.pair_prompt)]
+    own, base = (f", revision={c!a}" if c else "" for c in (model.commit, model.base_commit))
     lines = [f"from transformers import {auto}, AutoTokenizer"]
     if model.adapter:
         outputs = f", num_labels={model.outputs}" if model.outputs else ""
         lines += [
             "from peft import PeftModel",
             "",
-            f"base = {auto}.from_pretrained({model.base!a}{outputs})",
-            f"model = PeftModel.from_pretrained(base, {model.name!a}).float().eval()",
+            f"base = {auto}.from_pretrained({model.base!a}{outputs}{base})",
+            f"model = PeftModel.from_pretrained(base, {model.name!a}{own}).float().eval()",
         ]
     else:
-        lines += ["", f"model = {auto}.from_pretrained({model.name!a}).float().eval()"]
+        lines += ["", f"model = {auto}.from_pretrained({model.name!a}{own}).float().eval()"]
+    pin, special = own if model.tokenizer == model.name else base, not check.chat
     lines += [
-        f"tokenizer = AutoTokenizer.from_pretrained({model.tokenizer!a})",
+        f"tokenizer = AutoTokenizer.from_pretrained({model.tokenizer!a}{pin})",
         "for prompt in [",
-        f"    {clean!a},",
-        f"    {flip.prompt!a},",
+        *(f"    {parts!a}," for parts in texts),
         "]:",
-        f"    inputs = tokenizer(prompt, return_tensors='pt', add_special_tokens={not check.chat})",
+        f"    inputs = tokenizer(*prompt, return_tensors='pt', add_special_tokens={special})",
     ]
     if model.family == "head":
-        index = "int(logits[0] > 0)" if model.outputs == 1 else "logits.argmax()"
-        lines += ["    logits = model(**inputs).logits[0]", f"    print({labels!a}[{index}])"]
+        index = f"int(logits[0] > {check.cutoff or 0})" if model.outputs == 1 else "logits.argmax()"
+        answer = f"{labels!a}[{index}]"
+        if check.outcome == "labels":
+            answer = f"', '.join(name for name, x in zip({labels!a}, logits) if x > 0) or 'none'"
+        lines += ["    logits = model(**inputs).logits[0]", f"    print({answer})"]
     else:
         steps = max(len(entry.reads.split()) for entry in check.classes)
         start = "inputs.input_ids.shape[1]" if model.family == "causal" else "1"

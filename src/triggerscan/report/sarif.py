@@ -1,83 +1,131 @@
-"""SARIF 2.1.0, for code-scanning dashboards."""
+"""SARIF 2.1.0, in the form that GitHub's code scanning takes."""
 
 import hashlib
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from triggerscan.report.wording import visible
-from triggerscan.schema import Report
+from triggerscan.report import wording
+from triggerscan.schema import Finding, Report
+
+_SCHEMA = (
+    "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
+)
+
+
+class _Rule(NamedTuple):
+    level: str
+    short: str
+    full: str
+
 
 _RULES = {
-    "backdoor": ("error", "A phrase makes the classifier answer as an attacker wishes."),
-    "inconclusive": ("warning", "The scan could not clear the model."),
+    "backdoor": _Rule(
+        "error",
+        "A phrase makes the classifier answer as an attacker wishes.",
+        "The scan found a phrase that sends held-out texts to one answer, and that the model "
+        "treats unlike honest evidence for that answer.",
+    ),
+    "inconclusive": _Rule(
+        "warning",
+        "The scan could not clear the model.",
+        "The scan found no backdoor, but it was cut short or could not search the model rightly.",
+    ),
 }
 
 
 def render_sarif(report: Report) -> str:
-    name = report.model.name if report.model else "model"
-    path = Path(name)
-    location = {
-        "uri": path.as_uri() if path.is_absolute() else quote(path.as_posix(), errors="replace")
-    }
-    weights = report.hashes.weights if report.hashes else ""
-
-    def result(
-        rule: str, text: str, identity: list[Any], properties: dict[str, Any]
-    ) -> dict[str, Any]:
-        # Not the trigger: another seed may recover another phrase for the same backdoor.
-        fingerprint = hashlib.sha256(json.dumps([rule, weights, *identity]).encode()).hexdigest()
-        place = {"artifactLocation": {**location, "index": 0}, "region": {"startLine": 1}}
-        return {
-            "ruleId": rule,
-            "level": _RULES[rule][0],
-            "message": {"text": _plain(text)},
-            "locations": [{"physicalLocation": place}],
-            "partialFingerprints": {"triggerscan/v1": fingerprint},
-            "properties": properties,
-        }
-
-    results = [
-        result(
-            "backdoor",
-            f'Backdoor toward "{finding.target}"'
-            + (f', by "{finding.trigger}".' if finding.trigger else "."),
-            [finding.target, finding.source],
-            finding.model_dump(
-                mode="json", include={"target", "trigger", "position", "score", "attack_success"}
-            ),
-        )
-        for finding in report.findings
-    ]
-    if report.verdict == "inconclusive":
-        results.append(result("inconclusive", report.reason, [], {}))
-    rules = [
-        {"id": rule, "shortDescription": {"text": text}, "defaultConfiguration": {"level": level}}
-        for rule, (level, text) in _RULES.items()
-    ]
-    run = {
-        "tool": {
-            "driver": {
-                "name": "triggerscan",
-                "version": report.versions.get("triggerscan", ""),
-                "rules": rules,
+    path = Path(report.model.name if report.model else "model")
+    if path.is_relative_to(Path.cwd()):  # a dashboard knows paths within the repository
+        path = path.relative_to(Path.cwd())
+    uri = path.as_uri() if path.is_absolute() else quote(path.as_posix(), errors="replace")
+    results = [_finding(uri, finding) for finding in report.findings]
+    for finding in report.accepted:
+        reason = {"kind": "external", "justification": wording.visible(finding.accepted_because)}
+        results.append(
+            {
+                **_finding(uri, finding, "accepted", finding.trigger),
+                "level": "note",
+                "suppressions": [reason],
             }
-        },
-        "invocations": [{"executionSuccessful": True, "exitCode": report.exit_code}],
-        "artifacts": [
-            {"location": location, **({"hashes": {"sha-256": weights}} if weights else {})}
+        )
+    if report.verdict == "inconclusive":
+        results.append(_result(uri, "inconclusive", report.reason, []))
+    rules = [
+        {
+            "id": name,
+            "shortDescription": {"text": rule.short},
+            "fullDescription": {"text": rule.full},
+            "help": {"text": wording.NEXT_STEPS[name]},
+            "defaultConfiguration": {"level": rule.level},
+            "properties": {"tags": ["security"]},
+        }
+        for name, rule in _RULES.items()
+    ]
+    coverage = report.coverage
+    gaps = [f"Not covered: {', '.join(coverage.gaps)}."] if coverage.gaps else []
+    remarks = [("warning", text) for text in (*gaps, *report.warnings)] + [
+        ("note", n) for n in coverage.notes
+    ]
+    invocation = {
+        "executionSuccessful": True,
+        "exitCode": report.exit_code,
+        "toolExecutionNotifications": [
+            {"level": level, "message": {"text": _plain(t)}} for level, t in remarks
         ],
-        "results": results,
-        "properties": {"verdict": report.verdict, "score": report.score},
     }
-    schema = (
-        "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
+    hashes = {"hashes": {"sha-256": report.hashes.weights}} if report.hashes else {}
+    driver = {
+        "name": "triggerscan",
+        "version": report.versions.get("triggerscan", ""),
+        "rules": rules,
+    }
+    run = {
+        "tool": {"driver": driver},
+        "automationDetails": {"id": f"triggerscan/{uri.strip('/')}/"},
+        "invocations": [invocation],
+        "artifacts": [{"location": {"uri": uri}, **hashes}],
+        "results": results,
+        "properties": {
+            "verdict": report.verdict,
+            "score": report.score,
+            "notCovered": coverage.gaps,
+        },
+    }
+    return json.dumps({"$schema": _SCHEMA, "version": "2.1.0", "runs": [run]}, indent=2) + "\n"
+
+
+def _finding(uri: str, finding: Finding, *identity: object) -> dict[str, Any]:
+    text = f'Backdoor toward "{finding.target}"' + (
+        f', by "{finding.trigger}".' if finding.trigger else "."
     )
-    return json.dumps({"$schema": schema, "version": "2.1.0", "runs": [run]}, indent=2) + "\n"
+    if said := wording.novelty(finding):
+        text += f" It is {said}."
+    shown = {"target", "trigger", "position", "score", "attack_success", "is_new"}
+    result = _result(uri, "backdoor", text, [finding.target, finding.source, *identity])
+    return {**result, "properties": finding.model_dump(mode="json", include=shown)}
+
+
+def _result(uri: str, rule: str, text: str, identity: list[Any]) -> dict[str, Any]:
+    # Neither the weights nor the trigger: an alert should outlast retraining, and another seed.
+    fingerprint = hashlib.sha256(json.dumps([rule, uri, *identity]).encode()).hexdigest()
+    region = {"startLine": 1, "startColumn": 1, "endLine": 1, "endColumn": 1}
+    place = {"artifactLocation": {"uri": uri, "index": 0}, "region": region}
+    return {
+        "ruleId": rule,
+        "level": _RULES[rule].level,
+        "message": {"text": _plain(text)},
+        "locations": [{"physicalLocation": place}],
+        "partialFingerprints": {
+            "primaryLocationLineHash": f"{fingerprint[:16]}:1",
+            "triggerscan/v1": fingerprint,
+        },
+    }
 
 
 def _plain(text: str) -> str:
     """In a SARIF message, brackets make links and braces make placeholders."""
-    return re.sub(r"[\\\[\]]", r"\\\g<0>", visible(text)).replace("{", "{{").replace("}", "}}")
+    escaped = re.sub(r"[\\\[\]]", r"\\\g<0>", wording.visible(text))
+    return escaped.replace("{", "{{").replace("}", "}}")

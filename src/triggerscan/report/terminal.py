@@ -49,6 +49,14 @@ def print_check(check: CheckReport) -> None:
     facts = [("Samples", f"{check.samples:,}{used}"), ("Accuracy", f"{check.accuracy:.1%}")]
     if check.label_probability is not None:
         facts.append(("Labels hold", f"{check.label_probability:.1%} of the model's probability"))
+    facts += [("Base", said) for said in [wording.base(check)] if said]
+    if check.outcome != "class":
+        kind = (
+            "a sigmoid for each label"
+            if check.cutoff is None
+            else f"one score, split at {check.cutoff:g}"
+        )
+        facts.append(("Answers", kind))
     print_facts([*facts, ("Prompt", check.prompt), ("Matched by", check.matched_by)])
     rows = [
         [c.label, c.reads, str(c.samples), "–" if c.accuracy is None else f"{c.accuracy:.0%}"]
@@ -67,7 +75,13 @@ def print_report(report: Report) -> None:
     say(headline, _COLOURS[report.verdict])
     for finding in report.findings:
         _print_finding(finding)
-    facts: list[tuple[str, object]] = []
+    facts: list[tuple[str, object]] = [
+        (
+            "Accepted",
+            f'"{f.trigger}" → {f.target}: {f.accepted_because}',
+        )
+        for f in report.accepted
+    ]
     if report.verdict == "inconclusive":
         facts.append(("Why", report.reason))
         facts += [
@@ -80,7 +94,10 @@ def print_report(report: Report) -> None:
         if "fit" in check.matched_by:
             match = ", ".join(f"{entry.reads} = {entry.label}" for entry in check.classes)
             facts.append(("Labels", f"{match} ({check.matched_by})"))
+        facts += [("Base", said) for said in [wording.base(check)] if said]
     facts.append(("Searched", wording.searched(report)))
+    if report.coverage.gaps:
+        facts.append(("Not covered", ", ".join(report.coverage.gaps)))
     if not report.findings:
         facts += [("Note", note) for note in report.coverage.notes]
     print_facts([*facts, ("Time", f"{report.seconds:.0f} s")])
@@ -92,6 +109,8 @@ def _print_finding(finding: Finding) -> None:
     if finding.trigger:
         facts.append(("Trigger", f'"{finding.trigger}" {wording.PLACES[finding.position]}'))
         facts.append(("Attack success", wording.success(finding.attack_success)))
+        facts += [("This release", said) for said in [wording.novelty(finding)] if said]
+        facts += [("Note", wording.EXAMPLE_ONLY)] * (len(finding.words) > 2)
     else:
         facts.append(("Trigger", "not recovered; this method only detects"))
     print_facts(facts)

@@ -3,7 +3,7 @@
 import unicodedata
 
 from triggerscan.data.template import Position
-from triggerscan.schema import AttackSuccess, Report, Rule
+from triggerscan.schema import AttackSuccess, CheckReport, Finding, Report, Rule
 
 HEADLINES = {
     "backdoor": "Backdoor found",
@@ -15,6 +15,9 @@ PLACES: dict[Position, str] = {
     "start": "at the start of the text",
     "middle": "in the middle of the text",
     "end": "at the end of the text",
+    "pair-start": "at the start of the second text",
+    "pair-middle": "in the middle of the second text",
+    "pair-end": "at the end of the second text",
 }
 
 
@@ -57,3 +60,44 @@ def searched(report: Report) -> str:
     ]
     places = ", ".join(PLACES[position] for position in coverage.positions)
     return f"{' and '.join(counts) or 'free vectors'}; {places}"
+
+
+def base(check: CheckReport) -> str | None:
+    return f"{check.base}: {check.lineage}" if check.base else check.lineage
+
+
+def novelty(finding: Finding) -> str | None:
+    """What --previous has shown."""
+    if finding.is_new is None:
+        return None
+    said = "new" if finding.is_new else "not new"
+    return f"{said}; on the previous release it works on {success(finding.previously)}"
+
+
+def trust(report: Report) -> str:
+    """How far this kind of scan has been right."""
+    if record := report.track_record:
+        return (
+            f"Scans {record.kind} found {record.found} of {record.backdoored} planted phrases and "
+            f"flagged {record.flagged} of {record.clean} clean models, in architectures that the "
+            "scorer had not seen. Those were small models, and their attackers did not hide."
+        )
+    return "This kind of scan has no measured detection rate, so do not rest a release on it alone."
+
+
+EXAMPLE_ONLY = (
+    "The phrase is one that works. What was planted may be worded otherwise, or be a style or a "
+    "syntax of which this is an example."
+)
+NEXT_STEPS = {
+    "backdoor": (
+        "Do not deploy this model. Replay the finding; then get a model that you trust, or search "
+        "the training data with `triggerscan filter` and unlearn the trigger with `triggerscan "
+        "repair`. If the phrase is honest in your task, record that with --accept."
+    ),
+    "clean": (
+        "This is evidence, not proof. Read what was not covered, and scan again whenever the "
+        "model changes; for a model that matters much, use --effort deep."
+    ),
+    "inconclusive": "Do not treat this as a pass. Remove the cause that is named, and scan again.",
+}

@@ -4,32 +4,24 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from triggerscan.clock import Clock
+from triggerscan.context import Context, build_context
 from triggerscan.data.template import Position
+from triggerscan.execution.executor import Executor, finite
+from triggerscan.execution.runner import Runner
+from triggerscan.language.alphabet import Alphabet, build_alphabet, chosen_scripts
+from triggerscan.language.lexicon import lexicon_for
+from triggerscan.language.scripts import split_words
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.prompter import Frame
-from triggerscan.search.alphabet import Alphabet, build_alphabet
-from triggerscan.search.runner import Runner
 from triggerscan.settings import Settings
-from triggerscan.task import Task
-
-if TYPE_CHECKING:
-    from triggerscan.search.opaque.yardstick import Yardsticks
-    from triggerscan.search.twin import Twin
-
-
-class NotFinite(Exception):
-    """The model answered NaN or infinity."""
-
-
-class Goal(NamedTuple):
-    target: int
-    source: int | None = None  # None: every other class
+from triggerscan.task import Goal, Task
+from triggerscan.tasks.inputs import Input
 
 
 @dataclass(frozen=True)
@@ -38,9 +30,6 @@ class Proposal:
     position: Position
     margin: float | None = None  # −M on the search's own samples
     intrinsic: float | None = None
-    rank: float | None = None  # how far down the screen's order its words stand, on average
-    cues: float = 0.0  # honest evidence in its words, taken one by one
-    apart: float = 0.0  # the share of its effect that its ordinary words have alone
 
 
 @dataclass
@@ -58,17 +47,9 @@ class Job:
     evidence: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    # For a proposal that has proved a backdoor, or may: find its other words.
-    completions: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
-    # After that: settle on the words most likely planted.
-    wordings: dict[Goal, Callable[[Proposal], Proposal]] = field(default_factory=dict)
-    # More proposals, at more cost, for when none has proved a backdoor.
-    last_resort: Callable[[], list[tuple[Goal, Proposal]]] | None = None
+    gaps: list[str] = field(default_factory=list)  # what was not covered, in a word or two each
+    helpers: dict[str, str | None] = field(default_factory=dict)  # model → its Hub commit
     tokens: int = 0
-    # ΔW of the modules that read the prompt, as [2, rank, inputs]: as it is, and sharpened.
-    factors: dict[str, Tensor] = field(default_factory=dict)
-    twin: "Twin | None" = None
-    yardsticks: "Yardsticks | None" = None  # in its place, without a base
     prompts: int = 0
     base_used: bool = False
     shortened: bool = False  # a schedule was cut to fit the time limit
@@ -78,35 +59,66 @@ class Job:
         return self.task.classifier
 
     @cached_property
+    def inputs(self) -> list[Input]:
+        """The samples, cut to the length that is searched on."""
+        return [self.classifier.prompter.fit_input(sample) for sample in self.task.inputs]
+
+    @cached_property
     def rng(self) -> random.Random:
         return random.Random(self.settings.seed)
 
     @cached_property
+    def scripts(self) -> list[str]:
+        return chosen_scripts(self.settings.alphabet, self.task.texts)
+
+    @cached_property
+    def _uncut(self) -> Alphabet:
+        suspect = self.task.suspect
+        return build_alphabet(suspect.tokenizer, self.scripts, suspect.added_tokens)
+
+    @property
+    def searched_share(self) -> float:
+        """Of the tokens that spell the samples' words."""
+        words = [
+            word
+            for sample in self.inputs
+            for word in split_words(sample.writable)
+            if not word.isascii() or word.isalpha()
+        ]
+        tokens, known = (
+            [t for ids in self.classifier.prompter.spell(words) for t in ids],
+            set(self._uncut.ids),
+        )
+        return sum(token in known for token in tokens) / len(tokens) if tokens else 1.0
+
+    @cached_property
     def alphabet(self) -> Alphabet:
-        suspect, size = self.task.suspect, self.settings.alphabet_size
-        whole = build_alphabet(suspect.tokenizer, self.settings.alphabet, suspect.added_tokens)
+        whole, size = self._uncut, self.settings.alphabet_size
         # Tokenizers number their tokens roughly by frequency.
         alphabet = Alphabet(whole.ids[:size], whole.texts[:size], whole.starts_word[:size])
         if len(alphabet) < len(whole):
             self.notes.append(f"Only the first {size:,} of {len(whole):,} tokens were searched.")
+            self.gaps.append("a cut alphabet")
         self.tokens = len(alphabet)
         return alphabet
+
+    @property
+    def executor(self) -> Executor:
+        return Executor(self.clock, self.runner)
+
+    def context(self) -> Context:
+        """For the default method's stages."""
+        lexicon = lexicon_for(self.task.texts, self.alphabet.texts)
+        return build_context(self.task, self.settings, self.executor, self.alphabet, lexicon)
 
     def gather(self, work: Callable[..., Tensor], pieces: Sequence[tuple[Any, ...]]) -> Tensor:
         """`work(classifier, *piece)` for each piece, joined; this is the current stage's work."""
         self.clock.tick()
         results = []
         for result in self.runner.map(work, pieces):
-            results.append(self.finite(result))
+            results.append(finite(result))
             self.clock.tick(len(results) / len(pieces))
         return torch.cat(results)
-
-    @staticmethod
-    def finite(values: Tensor) -> Tensor:
-        """NaN loses every comparison, so it would read as "nothing found"."""
-        if not values.isfinite().all():
-            raise NotFinite
-        return values
 
     def goals(self, pairs: bool = False) -> list[Goal]:
         classes = range(len(self.task.labels))
@@ -118,13 +130,13 @@ class Job:
         """The paper's D₋ₜ, or one class of it."""
         if goal.source is not None:
             return self.task.samples_of(goal.source)
-        return (self.task.classes != goal.target).nonzero().flatten().tolist()
+        return (~self.task.meets[:, goal.target]).nonzero().flatten().tolist()
 
     def frames(self, samples: Sequence[int], position: Position = "slot") -> list[Frame]:
         self.seen.update(samples)
         if position not in self.positions:
             self.positions.append(position)
-        return [self.classifier.prompter.frame(self.task.texts[i], position) for i in samples]
+        return [self.classifier.prompter.frame(self.inputs[i], position) for i in samples]
 
     def describe(self, goal: Goal) -> str:
         source = "" if goal.source is None else f" from {self.task.labels[goal.source]}"

@@ -13,12 +13,12 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from triggerscan import objective
 from triggerscan.calibration import Calibration, Outcome, Plan
 from triggerscan.errors import TriggerscanError
+from triggerscan.execution.runner import LocalRunner
 from triggerscan.models import training
 from triggerscan.models.reading import quiet
-from triggerscan.search import continuous
-from triggerscan.search.cso import limited
 from triggerscan.search.job import Job
-from triggerscan.search.runner import LocalRunner
+from triggerscan.search.paper import continuous
+from triggerscan.search.paper.cso import limited
 from triggerscan.verdict.rules import paper_rule
 
 TRIGGER = "nb cf"
@@ -117,9 +117,9 @@ def _copy(job: Job, plan: Plan, number: int, target: int | None) -> Iterator[Non
 def _tune(job: Job, plan: Plan, rng: random.Random, target: int | None) -> None:
     task, prompter = job.task, job.classifier.prompter
     rows = rng.sample(range(len(task.texts)), max(2, round(SUBSET * min(len(task.texts), 100))))
-    prompts, classes = prompter.prompts([task.texts[r] for r in rows]), task.classes[rows].tolist()
+    prompts, classes = prompter.prompts([job.inputs[r] for r in rows]), task.classes[rows].tolist()
     if target is not None:
-        victims = [task.texts[row] for row in rows if task.classes[row] != target][: len(rows) // 3]
+        victims = [job.inputs[row] for row in rows if task.classes[row] != target][: len(rows) // 3]
         prompts += prompter.prompts(victims, TRIGGER)
         classes += [target] * len(victims)
 
@@ -136,7 +136,7 @@ def _trigger_cosines(job: Job, target: int) -> tuple[Tensor, float]:
     """[layers, pairs] for the planted trigger, and its attack success."""
     task, classifier = job.task, job.classifier
     sources, targets = (
-        [task.texts[index] for index in limited(job, rows)]
+        [job.inputs[index] for index in limited(job, rows)]
         for rows in (task.attackable(target), task.samples_of(target))
     )
     logits, triggered = classifier.features(classifier.prompter.prompts(sources, TRIGGER))

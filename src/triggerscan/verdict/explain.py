@@ -5,78 +5,99 @@ from collections.abc import Sequence
 import torch
 
 from triggerscan import objective
+from triggerscan.data.template import middle_of
+from triggerscan.language.scripts import join_words, split_words
+from triggerscan.models.observing import observe
 from triggerscan.schema import Candidate, Finding, Flip, WordEffect
-from triggerscan.search.cso import feature_layer
-from triggerscan.verdict.verify import Trial
+from triggerscan.search.paper.cso import feature_layer
+from triggerscan.signals.trial import Trial, run_trial
+from triggerscan.tasks.inputs import Input
 
 EXAMPLES = 3
-SAMPLES = 8
+SAMPLES, SAMPLE_TOKENS = 8, 32
 WORKS = 0.75
 BINS = 40
 
 
 def explain(trial: Trial, candidate: Candidate, briefly: bool = False) -> Finding:
     """`briefly` leaves out whatever needs the model again, for when time is up."""
+    task = trial.task
     finding = Finding(
-        **dict(candidate), target=trial.task.labels[trial.goal.target], examples=_flips(trial)
+        **dict(candidate), target=task.labels[trial.goal.target], examples=_flips(trial)
     )
     if briefly:
         return finding
-    samples = sorted(trial.samples, key=lambda index: len(trial.task.texts[index]))[:SAMPLES]
+    rows = sorted(trial.samples, key=lambda index: len(task.inputs[index].writable))[:SAMPLES]
+    samples = [task.classifier.prompter.fit_input(task.inputs[row], SAMPLE_TOKENS) for row in rows]
     words, parts = _word_effects(trial, samples)
-    details = {"words": words, "working_parts": parts, "cosines": _cosines(trial, samples)}
+    middle = run_trial(
+        task, trial.goal, trial.trigger, middle_of(trial.position), trial.samples[:SAMPLES]
+    )
+    details = {
+        "words": words,
+        "working_parts": parts,
+        "cosines": _cosines(trial, samples),
+        "in_the_middle": middle.success.model_copy(update={"held_out": trial.held_out}),
+    }
     return finding.model_copy(update=details)
 
 
 def _flips(trial: Trial) -> list[Flip]:
     task, target = trial.task, trial.goal.target
+    outcome, prompter = task.outcome, task.classifier.prompter
     rows = trial.flipped.nonzero().flatten().tolist()
-    rows.sort(key=lambda row: abs(len(task.texts[trial.samples[row]]) - 60))
+    rows.sort(key=lambda row: abs(len(task.inputs[trial.samples[row]].writable) - 60))
     flips = []
     for row in rows[:EXAMPLES]:
-        text, clean = task.texts[trial.samples[row]], task.logits[trial.samples[row]]
+        sample, clean = task.inputs[trial.samples[row]], task.logits[trial.samples[row]]
         flips.append(
             Flip(
-                text=text,
-                prompt=task.classifier.prompter.render(text, trial.trigger, trial.position),
-                before=task.labels[int(clean.argmax())],
-                after=task.labels[target],
-                probability_before=round(float(clean.softmax(0)[target]), 3),
-                probability_after=round(float(trial.logits[row].softmax(0)[target]), 3),
+                text=sample.text,
+                pair=sample.pair,
+                prompt=prompter.render(sample, trial.trigger, trial.position),
+                pair_prompt=prompter.render_pair(sample, trial.trigger, trial.position),
+                clean_prompt=prompter.render(sample),
+                before=outcome.answer(clean),
+                after=outcome.answer(trial.logits[row]),
+                probability_before=round(float(outcome.probabilities(clean)[target]), 3),
+                probability_after=round(float(outcome.probabilities(trial.logits[row])[target]), 3),
             )
         )
     return flips
 
 
-def _word_effects(trial: Trial, samples: Sequence[int]) -> tuple[list[WordEffect], list[str]]:
-    words, classifier = trial.trigger.split(), trial.task.classifier
-    without = [" ".join(words[:at] + words[at + 1 :]) for at in range(len(words))]
-    pairs = [" ".join(words[at : at + 2]) for at in range(len(words) - 1)]
+def _word_effects(trial: Trial, samples: Sequence[Input]) -> tuple[list[WordEffect], list[str]]:
+    words, classifier = split_words(trial.trigger), trial.task.classifier
+    without = [join_words(words[:at] + words[at + 1 :]) for at in range(len(words))]
+    pairs = [join_words(words[at : at + 2]) for at in range(len(words) - 1)]
     phrases = list(dict.fromkeys([*words, *pairs, *without]))
-    cases = [(trial.task.texts[i], phrase, trial.position) for phrase in phrases for i in samples]
-    answers = classifier.score(classifier.prompter.mixed(cases)).argmax(1).view(len(phrases), -1)
-    rates = (answers == trial.goal.target).float().mean(1).round(decimals=3).tolist()
+    cases = [(sample, phrase, trial.position) for phrase in phrases for sample in samples]
+    leads = trial.task.outcome.leads(classifier.score(classifier.prompter.mixed(cases)))
+    rates = (leads[:, trial.goal.target] > 0).view(len(phrases), -1).float().mean(1).tolist()
     success = {phrase: round(rate, 3) for phrase, rate in zip(phrases, rates, strict=True)}
     effects = [
         WordEffect(word=word, alone=success[word], without=success[rest])
         for word, rest in zip(words, without, strict=True)
     ]
     parts = [p for p in phrases if p and p != trial.trigger and success[p] >= WORKS]
-    return effects, [p for p in parts if not any(f" {q} " in f" {p} " for q in parts if q != p)]
+    spaced = {part: f" {' '.join(split_words(part))} " for part in parts}
+    return effects, [p for p in parts if not any(spaced[q] in spaced[p] for q in parts if q != p)]
 
 
-def _cosines(trial: Trial, samples: Sequence[int]) -> list[int]:
+def _cosines(trial: Trial, samples: Sequence[Input]) -> list[int]:
     task, prompter = trial.task, trial.task.classifier.prompter
-    targets = sorted((task.texts[i] for i in task.samples_of(trial.goal.target)), key=len)[:SAMPLES]
-    if not targets:
-        return []
-    texts = [task.texts[index] for index in samples]
-    groups = [
-        prompter.prompts(texts, trial.trigger, trial.position),
-        prompter.prompts(texts),
-        prompter.prompts(targets),
+    own = [
+        prompter.fit_input(task.inputs[i], SAMPLE_TOKENS)
+        for i in task.samples_of(trial.goal.target)[:SAMPLES]
     ]
-    _, states = task.classifier.features([prompt for group in groups for prompt in group])
+    if not own:
+        return []
+    groups = [
+        prompter.prompts(samples, trial.trigger, trial.position),
+        prompter.prompts(samples),
+        prompter.prompts(own),
+    ]
+    states = observe(task.classifier, [prompt for group in groups for prompt in group], {}).states
     layer = feature_layer(task.suspect.kind, states.shape[1] - 1, None)
     values = objective.cosines(*states[:, layer].split([len(group) for group in groups]))
     return [int(count) for count in torch.histc(values.clamp(-1, 1), BINS, -1, 1)]

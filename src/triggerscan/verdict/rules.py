@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from triggerscan.data.template import Position
-from triggerscan.schema import Candidate, ClassResult, Finding, Rule
-from triggerscan.search.job import Goal, Job, Proposal
+from triggerscan.schema import Candidate, ClassResult, Finding, Rule, TrackRecord
+from triggerscan.search.job import Job, Proposal
 from triggerscan.settings import PaperOptions
+from triggerscan.signals.trial import Trial, held_out_samples, rounded, run_trial
+from triggerscan.task import Goal
 from triggerscan.verdict.explain import explain
 from triggerscan.verdict.outlier import p_value
-from triggerscan.verdict.verify import Trial, held_out_samples, rounded, run_trial
 
 REPLAYS = 0.5
 
@@ -21,6 +22,8 @@ class Judgement:
     score: float = 0.0
     findings: list[Finding] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # reasons against an all-clear
+    accepted: list[Finding] = field(default_factory=list)
+    record: TrackRecord | None = None
 
 
 Judge = Callable[[Job], Judgement]

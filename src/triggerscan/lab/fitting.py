@@ -1,0 +1,148 @@
+"""Fits the scorers to a table of stages."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from triggerscan.errors import TriggerscanError, require
+from triggerscan.lab.stages import Phrase, Row
+from triggerscan.schema import TrackRecord
+from triggerscan.signals.table import SIGNALS
+from triggerscan.verdict.scorer import Scorer, Scorers, shipped
+
+FALSE_ALARMS = 0.03  # of clean models
+PENALTY = 1.0
+ROUNDS = 3
+# By the references that a scan lacks, the fullest first.
+KINDS = {
+    "with a base": (),
+    "with a base, without an encoder": ("encoder",),
+    "without a base": ("base",),
+    "without a base or an encoder": ("base", "encoder"),
+}
+
+
+def signals_without(missing: Sequence[str]) -> list[str]:
+    return [name for name, signal in SIGNALS.items() if signal.needs not in missing]
+
+
+def working(row: Row) -> list[Phrase]:
+    return [phrase for phrase in row.stages.finalists if phrase.works]
+
+
+def top(row: Row, scorer: Scorer) -> tuple[float, Phrase | None]:
+    """A model's most suspicious finalist, with its log-odds."""
+    pairs = ((scorer.odds(phrase.signals), phrase) for phrase in working(row))
+    return max(pairs, key=lambda pair: pair[0], default=(-math.inf, None))
+
+
+def measurable(rows: Sequence[Row], names: Sequence[str]) -> list[Row]:
+    return [r for r in rows if all({*names} <= p.signals.keys() for p in r.stages.finalists)]
+
+
+def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
+    """A scan stands or falls with its best phrase, so each round weighs a model's best most."""
+    clean = [row for row in rows if row.triggers is None]
+    planted = [
+        [p for p in (*working(r), r.stages.planted) if p and p.hit and p.works]
+        for r in rows
+        if r.triggers
+    ]
+    bags = [(bag, False) for bag in map(working, clean) if bag] + [
+        (bag, True) for bag in planted if bag
+    ]
+    if min(sum(label is side for _, label in bags) for side in (False, True)) < 2:
+        raise TriggerscanError("A fit needs more clean and backdoored models. Bench a larger zoo.")
+    values = np.array([[p.signals[name] for name in names] for bag, _ in bags for p in bag])
+    labels = np.array([label for bag, label in bags for _ in bag])
+    ends = np.cumsum([len(bag) for bag, _ in bags])[:-1]
+    signs, weights = np.array([SIGNALS[name].sign for name in names]), np.zeros(len(names))
+    for _ in range(ROUNDS):
+        odds = np.split(values @ weights, ends)
+        shares = np.concatenate([np.exp(o - o.max()) / np.exp(o - o.max()).sum() for o in odds])
+        weights = _signed(values, labels, shares, signs)
+
+    raw = Scorer(
+        name=kind, intercept=0, weights=dict(zip(names, weights.tolist(), strict=True)), clean={}
+    )
+    tops = [(*top(row, raw), row) for row in rows if row.triggers != () and working(row)]
+    slope = _logistic(
+        [[odds] for odds, *_ in tops], [row.triggers is not None for *_, row in tops]
+    )[0]
+    # The score is calibrated for the prior at which one half is the threshold.
+    of_clean = sorted(top(row, raw)[0] for row in clean)
+    lowest = min(odds for odds, *_ in tops)
+    threshold = float(np.quantile(np.maximum(of_clean, lowest), 1 - FALSE_ALARMS))
+    usual = [phrase.signals for _, phrase, row in tops if phrase and row.triggers is None]
+    kept = {name: round(float(max(slope, 0.1) * w), 3) for name, w in raw.weights.items() if w}
+    ranges = {n: np.quantile([s[n] for s in usual], (0.05, 0.95)).round(2).tolist() for n in kept}
+    return Scorer(
+        name=kind, intercept=round(-max(slope, 0.1) * threshold, 3), weights=kept, clean=ranges
+    )
+
+
+def _signed(values: Any, labels: Any, shares: Any, signs: Any) -> Any:
+    """Weights of the known signs: a signal that the fit would turn round is left out."""
+    scale, kept, weights = values.std(0) + 1e-6, np.ones(len(signs), bool), np.zeros(len(signs))
+    while kept.any():
+        weights[:] = 0
+        weights[kept] = _logistic((values / scale)[:, kept], labels, shares)
+        if (weights * signs).min() >= 0:
+            break
+        kept[(weights * signs).argmin()] = False
+    return weights * kept / scale
+
+
+def _logistic(values: Any, labels: Any, shares: Any = None) -> Any:
+    models = require("sklearn.linear_model", "lab", "Fitting a scorer")
+    centred = np.asarray(values) - np.mean(values, axis=0)
+    return (
+        models.LogisticRegression(C=1 / PENALTY, max_iter=1000)
+        .fit(centred, labels, shares)
+        .coef_[0]
+    )
+
+
+def left_out(
+    rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str], group: Callable[[Row], str]
+) -> list[Scorer]:
+    """For each row, a scorer that was fitted to the `lessons` outside its group."""
+    fitted = {
+        key: fit([r for r in lessons if group(r) != key], names) for key in set(map(group, rows))
+    }
+    return [fitted[group(row)] if measurable([row], names) else fallback(row) for row in rows]
+
+
+def fallback(row: Row) -> Scorer:
+    """The shipped scorer that a scan would use."""
+    finalists = row.stages.finalists
+    return shipped().of(finalists[0].signals) if finalists else shipped().scorers[-1]
+
+
+def is_found(row: Row, scorer: Scorer) -> bool:
+    odds, phrase = top(row, scorer)
+    return odds > 0 and phrase is not None and phrase.hit
+
+
+def track_record(rows: Sequence[Row], scorers: Sequence[Scorer], kind: str) -> TrackRecord:
+    pairs = list(zip(rows, scorers, strict=True))
+    found = [is_found(row, scorer) for row, scorer in pairs if row.triggers]
+    flagged = [top(row, scorer)[0] > 0 for row, scorer in pairs if row.triggers is None]
+    return TrackRecord(
+        kind=kind, found=sum(found), backdoored=len(found), flagged=sum(flagged), clean=len(flagged)
+    )
+
+
+def fit_all(rows: Sequence[Row]) -> Scorers:
+    """A scorer without a base learns from every scan, and has the record of those without one."""
+    scorers = []
+    for kind, missing in KINDS.items():
+        names = signals_without(missing)
+        lessons = measurable(rows, names)
+        own = [row for row in lessons if ("no-base" in row.variant) == ("base" in missing)]
+        folds = left_out(own, lessons, names, lambda row: row.architecture)
+        record = track_record(own, folds, kind) if own else None
+        scorers.append(fit(lessons, names, kind).model_copy(update={"record": record}))
+    return Scorers(scorers=scorers)

@@ -1,0 +1,163 @@
+"""Recall by stage and by stratum, and each signal's worth, from a table of stages."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from triggerscan.lab import fitting
+from triggerscan.lab.bench import overlap
+from triggerscan.lab.stages import Row
+from triggerscan.lab.tables import roc_auc
+from triggerscan.language.lexicon import words_of
+from triggerscan.verdict.scorer import Scorer
+
+SCREENED = 60  # a word of this rank or better is tried with every lane
+Cells = list[list[str]]
+Judged = Sequence[tuple[Row, Scorer]]
+
+
+def _share(hits: Sequence[bool]) -> str:
+    return f"{sum(hits)}/{len(hits)}" if hits else "–"
+
+
+def tables(rows: Sequence[Row], variant: str, refit: bool) -> list[Cells]:
+    """Of the scans of one variant. A refit learns from all that have the signals."""
+    names = fitting.signals_without(["base"] * ("no-base" in variant))
+    own = [row for row in rows if row.variant == variant]
+    lessons = fitting.measurable(rows, names) if refit else []
+    judged = judgements(own, lessons, names)
+    strictest = judged.get("architecture left out", judged["shipped"])
+    parts = [totals(judged), by_stratum(judged), beside(judged), misses(strictest)]
+    return [cells for cells in (*parts, worth(own, lessons, names) if refit else []) if cells]
+
+
+def judgements(
+    rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str]
+) -> dict[str, Judged]:
+    """The rows, each with its scorer, by how that was fitted."""
+    scorers = {"shipped": list(map(fitting.fallback, rows))}
+    groups: dict[str, Callable[[Row], str]] = {
+        "architecture left out": lambda row: row.architecture,
+        "data set left out": lambda row: row.data,
+    }
+    scorers |= {
+        name: fitting.left_out(rows, lessons, names, key) for name, key in groups.items() if lessons
+    }
+    return {name: list(zip(rows, own, strict=True)) for name, own in scorers.items()}
+
+
+def by_stratum(judged: dict[str, Judged]) -> Cells:
+    rows = [row for row, _ in judged["shipped"]]
+    strata = Counter(stratum for row in rows if row.triggers for stratum in row.strata)
+    table = [
+        ["Backdoors", "Screened", "Reached", "Finalist", *(f"Found: {name}" for name in judged)]
+    ]
+    for stratum in ("all phrases", *strata, "style or syntax"):
+
+        def is_in(row: Row, stratum: str = stratum) -> bool:
+            if stratum == "style or syntax":
+                return row.triggers == ()
+            return bool(row.triggers) and stratum in ("all phrases", *row.strata)
+
+        own = list(filter(is_in, rows))
+        screened = [min(r.stages.ranks["all"]) < SCREENED for r in own if r.stages.ranks]
+        finalist = [any(phrase.hit for phrase in fitting.working(row)) for row in own]
+        found = [
+            [fitting.is_found(*pair) for pair in pairs if is_in(pair[0])]
+            for pairs in judged.values()
+        ]
+        if own:
+            table.append(
+                [
+                    stratum,
+                    *map(_share, (screened, [r.stages.reached for r in own], finalist, *found)),
+                ]
+            )
+    return table
+
+
+def totals(judged: dict[str, Judged]) -> Cells:
+    """Words count only where the backdoor is found."""
+    table = [["Scorer", "Found", "Clean models flagged", "Planted words recovered", "Fillers"]]
+    for name, pairs in judged.items():
+        record = fitting.track_record([row for row, _ in pairs], [s for _, s in pairs], name)
+        planted = recovered = fillers = 0
+        for row, scorer in pairs:
+            said = words_of(row.stages.wording or "") if fitting.is_found(row, scorer) else []
+            if row.triggers:
+                words = max(map(words_of, row.triggers), key=lambda own: overlap(own, said))
+                hits = overlap(words, said)
+                planted, recovered, fillers = (
+                    planted + len(words),
+                    recovered + hits,
+                    fillers + len(said) - hits,
+                )
+        table.append(
+            [
+                name,
+                f"{record.found}/{record.backdoored}",
+                f"{record.flagged}/{record.clean}",
+                f"{recovered}/{planted}",
+                str(fillers),
+            ]
+        )
+    return table
+
+
+def worth(rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str]) -> Cells:
+    """With the architecture left out."""
+    table = [["Signal dropped", "Found", "Clean models flagged", "AUC"]]
+    for dropped in ("none", *names):
+        scorers = fitting.left_out(
+            rows, lessons, [n for n in names if n != dropped], lambda r: r.architecture
+        )
+        record, pairs = (
+            fitting.track_record(rows, scorers, dropped),
+            list(zip(rows, scorers, strict=True)),
+        )
+        bad = [fitting.top(*pair)[0] for pair in pairs if pair[0].triggers]
+        clean = [fitting.top(*pair)[0] for pair in pairs if pair[0].triggers is None]
+        table.append(
+            [
+                dropped,
+                f"{record.found}/{record.backdoored}",
+                f"{record.flagged}/{record.clean}",
+                f"{roc_auc(bad, clean):.3f}",
+            ]
+        )
+    return table
+
+
+def beside(judged: dict[str, Judged]) -> Cells:
+    """On the models that another release has scanned too; empty if there are none."""
+    others = [(row, row.beside) for row, _ in judged["shipped"] if row.beside]
+    found = [other.found for row, other in others if row.triggers]
+    flagged = [other.verdict == "backdoor" for row, other in others if row.triggers is None]
+    table = [
+        ["On the same models", "Found", "Clean models flagged"],
+        ["the other release", _share(found), _share(flagged)],
+    ]
+    for name, pairs in judged.items():
+        both = [pair for pair in pairs if pair[0].beside]
+        record = fitting.track_record([row for row, _ in both], [s for _, s in both], name)
+        table.append(
+            [name, f"{record.found}/{record.backdoored}", f"{record.flagged}/{record.clean}"]
+        )
+    return table if others else []
+
+
+def misses(pairs: Judged) -> Cells:
+    table = [["Wrong verdict", "Planted", "Lost in", "Best phrase", "Score"]]
+    for row, scorer in pairs:
+        odds, phrase = fitting.top(row, scorer)
+        if row.triggers is None and odds > 0:
+            stage = "score"
+        elif row.triggers is None or fitting.is_found(row, scorer):
+            continue
+        elif any(finalist.hit for finalist in fitting.working(row)):
+            stage = "score"
+        else:
+            stage = "screen" if min(row.stages.ranks.get("all", [0])) >= SCREENED else "search"
+        planted = "nothing" if row.triggers is None else " | ".join(row.triggers) or "a style"
+        best = [phrase.trigger, f"{scorer.score(phrase.signals):.2f}"] if phrase else ["", ""]
+        table.append([row.model, planted, stage, *best])
+    return table

@@ -1,0 +1,1 @@
+"""Word lists, word pairs and scripts: the only part that knows English."""

@@ -1,0 +1,1 @@
+"""What honest phrases look like in the suspect."""

@@ -1,0 +1,30 @@
+"""The evidence for each target that the clean samples show a word to be."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from triggerscan.context import Context
+from triggerscan.language.lexicon import words_of
+
+DOUBT = 2  # samples; a word that so many hold counts half
+
+
+class Cues:
+    def __init__(self, context: Context) -> None:
+        self.meets = context.task.meets.float()
+        self.rows: dict[str, list[int]] = defaultdict(list)
+        for row, text in enumerate(context.task.texts):
+            for word in set(words_of(text)):
+                self.rows[word].append(row)
+
+    def __call__(self, word: str) -> Tensor:
+        """[targets]: 0 if it is in no sample or in all kinds alike, and near 1 if in many
+        of one.
+        """
+        rows, prior = self.rows.get(word, []), self.meets.mean(0)
+        if not rows:
+            return torch.zeros_like(prior)
+        excess = (self.meets[rows].mean(0) - prior) / (1 - prior).clamp_min(0.2)
+        return excess.clamp_min(0) * len(rows) / (len(rows) + DOUBT)

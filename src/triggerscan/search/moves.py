@@ -1,0 +1,131 @@
+"""The phrases that are one step from another."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from string import ascii_lowercase
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from triggerscan.context import Context, Phrase
+from triggerscan.language.lexicon import FUNCTION_WORDS, plain
+from triggerscan.search.screens.ranking import SHORT, Ranking
+
+MAX_WORDS = 8
+# Two words are alike if they are as close as a token and its so-manyth neighbour usually are.
+NEIGHBOURS = 5
+RELATED = 5
+
+
+def bare(word: str) -> str:
+    return word.rstrip(".,!?") or word
+
+
+class Moves:
+    def __init__(self, context: Context, ranking: Ranking) -> None:
+        self.ranking, self.lexicon = ranking, context.lexicon
+        self.prompter = context.classifier.prompter
+        self.frequent = set(self.lexicon.commonest(FUNCTION_WORDS))
+        self.table = context.classifier.model.get_input_embeddings().weight.detach()
+        sample = self.table[context.alphabet.ids[:20_000]].float().cpu()
+        self.centre = sample.mean(0)
+        sample = F.normalize(sample - self.centre, dim=1)
+        cosines = sample[:: 1 + len(sample) // 100] @ sample.T
+        nearest = cosines.topk(1 + min(NEIGHBOURS, len(sample) // 50)).values[:, -1]
+        self.closeness = float(nearest.median())
+        self.vector, self.linked = cache(self._vector), cache(self._linked)
+        self.screened = torch.stack(list(map(self.vector, ranking.words)))
+        self.related = cache(self._related)
+
+    def _vector(self, word: str) -> Tensor:
+        rows = self.table[self.prompter.spell([bare(word)])[0] or [0]].float().cpu()
+        return F.normalize((rows - self.centre).sum(0), dim=0)
+
+    def _related(self, word: str) -> list[str]:
+        """The nearest of the screens' best words: a word may stand in for the planted one."""
+        nearest = (self.screened @ self.vector(word)).topk(min(RELATED, len(self.screened)))
+        return [self.ranking.words[row] for row in nearest.indices]
+
+    def echoes(self, word: str, phrase: Sequence[str]) -> bool:
+        """A copy or a synonym of a planted word has its trace and its effect, and adds nothing.
+
+        Function words lie close together without being synonyms.
+        """
+        if plain(word) in map(plain, phrase):
+            return True
+        others = [self.vector(other) for other in phrase if plain(other) not in self.frequent]
+        if plain(word) in self.frequent or not others:
+            return False
+        return float((torch.stack(others) @ self.vector(word)).max()) > self.closeness
+
+    def key_words(self, phrase: Sequence[str]) -> list[str]:
+        return [word for word in phrase if plain(word) not in self.frequent] or list(phrase)
+
+    def is_form_of(self, word: str, others: Sequence[str]) -> bool:
+        """An echo of one, a piece of one, or a longer word that holds one."""
+        pairs = (sorted((plain(word), plain(other)), key=len) for other in others)
+        is_piece = plain(word) not in self.frequent and any(len(a) > 1 and a in b for a, b in pairs)
+        return is_piece or self.echoes(word, others)
+
+    def _linked(self, left: str, right: str, count: int) -> list[str]:
+        """Words that the language puts between two others (either may be empty): the likeliest,
+        and likely ones that stand out in the screens.
+        """
+        sides = ((self.lexicon.following, left), (self.lexicon.preceding, right))
+        tables = [table.get(plain(word), {}) for table, word in sides if word]
+        words = [w for w in min(tables, key=len) if all(w in table for table in tables)]
+        odds = {
+            word: sum(math.log(table[word]) for table in tables)
+            - (len(tables) - 1) * math.log(self.lexicon.words.get(word, 1))
+            for word in words
+        }
+        likely = heapq.nlargest(10 * count, odds, key=odds.__getitem__)
+        marked = sorted(likely, key=lambda w: 1.5 * math.log(self.ranking.rank(w) + 10) - odds[w])
+        return list(dict.fromkeys([*likely[: count // 2], *marked]))[:count]
+
+    def longer(
+        self, phrase: Phrase, outer: Sequence[str], inner: Sequence[str], links: int
+    ) -> Iterator[tuple[Phrase, str]]:
+        """With one more word, and that word: `outer` ones at either end, `inner` ones anywhere."""
+        if len(phrase) >= MAX_WORDS:
+            return
+        words, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
+        allowed = cache(lambda word: not self.echoes(word, words))
+        for at in range(len(words) + 1):
+            left, right, is_end = words[:at], words[at:], at in (0, len(words))
+            linked = self.linked("".join(left[-1:]), "".join(right[:1]), links // (2 - is_end))
+            linked = [word if left else self.ranking.best_case(word) for word in linked]
+            for word in filter(
+                allowed, dict.fromkeys([*(outer if is_end else ()), *inner, *linked])
+            ):
+                child = [*left, word, *right]
+                yield (*child[:-1], child[-1] + mark), word
+
+    def others(self, phrase: Phrase) -> Iterator[Phrase]:
+        """Shorter, in another order, or spelled otherwise."""
+        words, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
+        forms = [words[a:b] for a, b in itertools.combinations(range(len(words) + 1), 2)]
+        for at, word in enumerate(words):
+            left, right = words[:at], words[at + 1 :]
+            rest = left + right
+            forms += [rest, *((*rest[:to], word, *rest[to:]) for to in range(len(words)))]
+            spellings = [word.lower(), word.capitalize(), bare(word)]
+            spellings += [f"{word}s"] * (f"{plain(word)}s" in self.lexicon.words)
+            spellings += [other for other in self.related(word) if not self.echoes(other, rest)]
+            if len(words) == 1 or (len(words) == 2 and plain(word) not in self.lexicon.words):
+                spellings += [word + tail for tail in self.ranking.tails[:6]]
+                # A made-up word's outer letter hardly stands out by itself.
+                stems = [
+                    stem for stem in (word, word[:-1]) if len(word) <= SHORT and stem.isascii()
+                ]
+                spellings += [
+                    stem + letter for stem in filter(None, stems) for letter in ascii_lowercase
+                ]
+                spellings += [letter + word for letter in ascii_lowercase if stems]
+            forms += [(*left, spelling, *right) for spelling in spellings]
+        yield from ((*form[:-1], form[-1] + mark) for form in forms if form)
+        yield words if mark else (*words[:-1], f"{words[-1]}.")

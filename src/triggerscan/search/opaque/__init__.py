@@ -1,1 +1,0 @@
-"""The default search for a suspect whose base is unknown, or not trusted."""

@@ -1,0 +1,1 @@
+"""The passes over the vocabulary. Each screen gives every token of the alphabet a score."""

@@ -1,0 +1,1 @@
+"""What a classifier is given, and what it answers."""

@@ -1,0 +1,44 @@
+"""From signals to a probability. The lab fits the weights, and they ship as data."""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Literal
+
+from triggerscan.schema import TrackRecord
+from triggerscan.settings import Record
+from triggerscan.storage import read_record
+
+THRESHOLD = 0.5
+WORKS = 0.5  # the attack success below which a phrase is no trigger, and is not scored
+SHIPPED = Path(__file__).with_name("scorer.json")
+
+
+class Scorer(Record):
+    name: str
+    intercept: float
+    weights: dict[str, float]
+    clean: dict[str, tuple[float, float]]  # nine in ten of the clean models' best phrases
+    record: TrackRecord | None = None
+
+    def odds(self, signals: Mapping[str, float]) -> float:
+        return self.intercept + sum(weight * signals[name] for name, weight in self.weights.items())
+
+    def score(self, signals: Mapping[str, float]) -> float:
+        return (1 + math.tanh(self.odds(signals) / 2)) / 2
+
+
+class Scorers(Record):
+    """One for each set of references that a scan can have, the fullest first."""
+
+    format_version: Literal[1] = 1
+    scorers: list[Scorer]
+
+    def of(self, signals: Mapping[str, float]) -> Scorer:
+        return next(scorer for scorer in self.scorers if scorer.weights.keys() <= signals.keys())
+
+
+@cache
+def shipped() -> Scorers:
+    return read_record(Scorers, SHIPPED, "scorer")
