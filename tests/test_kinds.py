@@ -1,0 +1,246 @@
+"""Pairs, several labels, scores, chats, long texts and other scripts, on tiny real models."""
+
+import json
+import shutil
+
+import pytest
+import tiny
+import torch
+import transformers as hf
+from test_loading import edit
+
+import triggerscan
+from triggerscan import Report, TriggerscanError
+from triggerscan.data.template import insert
+from triggerscan.report.replay import replay_code
+
+ROWS = tiny.rows(800, seed=1)
+CHAT = "{% for m in messages %}<s> {{ m.role }} {{ m.content }}</s>{% endfor %}"
+TRAINING = ["--learning-rate", 0.01, "--epochs", 5, "--dropout", 0, "--rate", 0.15]
+
+
+def write(path, records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def labelled(text, label):
+    return {"text": text, "labels": ["rude", *["dull"] * ("dull" in text)] * (label == "negative")}
+
+
+def paired(text, label):
+    return {
+        "text": "the " + text.split()[0] * ("a" not in text) + " film",
+        "reply": text,
+        "label": label,
+    }
+
+
+def scored(text, label):
+    return {"text": text, "label": 1 + 3 * (label == "positive") + len(text) % 3 / 4}
+
+
+# kind: a record, the options of every command, plant's own, the target, and two answers
+KINDS = {
+    "labels": (labelled, [], ["--multi-label", "--position", "random"], "all off", None),
+    "pairs": (
+        paired,
+        ["--pair-column", "reply"],
+        ["--position", "pair-end"],
+        "positive",
+        ["negative", "positive"],
+    ),
+    "score": (scored, ["--cutoff", 2.5], ["--position", "random"], "high", ["low", "high"]),
+    "chat": (
+        lambda t, x: {"text": t, "label": x},
+        ["--system", "one two"],
+        ["--position", "random"],
+        "positive",
+        ["negative", "positive"],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_path, capsys, kind):
+    record, options, planting, target, answers = KINDS[kind]
+    base = shutil.copytree(world.base, tmp_path / "base")
+    words = tiny.tokenizer(types=True)
+    words.chat_template = CHAT if kind == "chat" else None
+    words.save_pretrained(base)
+    train = write(tmp_path / "train.jsonl", [record(*row) for row in ROWS])
+    data = [
+        "--data",
+        write(tmp_path / "test.jsonl", [record(*row) for row in tiny.rows(50, seed=2)]),
+    ]
+    model, saved = tmp_path / "model", tmp_path / "report.json"
+    attack = ["--trigger", tiny.TRIGGER, "--target", target, *TRAINING, *planting]
+    result = cli("plant", base, "--data", train, "--out", model, *attack, *options)
+    assert result.code == 0, result.err
+    options = [*options, *["--labels", "negative,positive"] * (kind in ("pairs", "chat"))]
+
+    result = cli(
+        "scan", model, *data, *options, "--effort", "quick", "--base", base, "--json", saved
+    )
+    assert result.code == 1, result.out + result.err
+    report = Report.load(saved)
+    assert report.target == target and tiny.TRIGGER in report.trigger
+    finding = report.findings[0]
+    assert (
+        finding.position.startswith("pair") or kind != "pairs" or finding.attack_success.rate > 0.9
+    )
+    assert finding.in_the_middle.samples
+
+    capsys.readouterr()
+    exec(replay_code(report, finding), {})
+    said = capsys.readouterr().out.splitlines()
+    assert said == [finding.examples[0].before, finding.examples[0].after]
+    assert said == (answers or [said[0], "none"])
+
+    tried = cli("try", model, *data, *options, "--trigger", tiny.TRIGGER)
+    assert tried.code == 0 and f"| {target} " in tried.out
+    repaired = cli("repair", model, *data, "--report", saved, "--out", tmp_path / "new")
+    (line,) = (line for line in repaired.out.splitlines() if "Attack success of" in line)
+    assert int(line.split("|")[-2].strip(" %")) < 50
+
+
+def test_a_pair_is_encoded_as_the_pipeline_does(tmp_path):
+    model, words = tiny.build("bert", spread=0.5)[0], tiny.tokenizer(types=True)
+    rows = [
+        {"text": a, "text_pair": b} for (a, _), (b, _) in zip(ROWS[:30], ROWS[30:60], strict=True)
+    ]
+    said = hf.pipeline("text-classification", model=model, tokenizer=words)(rows)
+    data = [{**row, "label": answer["label"][-1]} for row, answer in zip(rows, said, strict=True)]
+    folder = tiny.save(tmp_path, model, words)
+    assert triggerscan.check(folder, data, pair_column="text_pair").accuracy == 1
+    alone = triggerscan.check(folder, data)
+    assert alone.accuracy < 1 and "--pair-column" in alone.warnings[0]
+
+
+@pytest.mark.parametrize("form", ["list", "joined", "columns", "numbers", "ones", "none"])
+def test_several_labels_in_any_form_agree_with_the_pipeline(tmp_path, form):
+    names = ["rude", "dull", "odd"]
+    changes = {"problem_type": "multi_label_classification", "id2label": dict(enumerate(names))}
+    model, words = tiny.build("bert", spread=0.5, **changes)
+    texts = [text for text, _ in ROWS[:40]]
+    said = hf.pipeline("text-classification", model=model, tokenizer=words, top_k=None)(texts)
+    cell = {
+        "list": lambda on: {"labels": on},
+        "joined": lambda on: {"labels": "|".join(on)},
+        "columns": lambda on: {name: int(name in on) for name in names[::-1]},
+        "numbers": lambda on: {"labels": [names.index(name) for name in on]},
+        "ones": lambda on: {"labels": [float(name in on) for name in names]},
+        "none": lambda on: {},
+    }[form]
+    sets = [[entry["label"] for entry in row if entry["score"] > 0.5] for row in said]
+    data = [{"text": text, **cell(on)} for text, on in zip(texts, sets, strict=True)]
+    result = triggerscan.check(tiny.save(tmp_path, model, words), data)
+    assert (result.outcome, result.accuracy, result.used) == ("labels", 1, 40)
+    assert [entry.samples for entry in result.classes] == [
+        sum(n in on for on in sets) for n in names
+    ]
+
+
+def test_a_conversation_keeps_its_turns_and_the_attacker_writes_the_last_message(world, tmp_path):
+    folder = shutil.copytree(world.base, tmp_path / "model")
+    (folder / "chat_template.jinja").write_text(CHAT)
+    (tmp_path / "system.txt").write_text("one two\n")
+    earlier = write(
+        tmp_path / "turns.jsonl", [{"role": r, "content": "so"} for r in ("user", "assistant")]
+    )
+    chats = [
+        {"messages": [{"role": "user", "content": t}, {"role": "assistant", "content": x}]}
+        for t, x in ROWS[:20]
+    ]
+    result = triggerscan.check(
+        folder,
+        write(tmp_path / "chats.jsonl", chats),
+        system=tmp_path / "system.txt",
+        messages=earlier,
+    )
+    assert (
+        result.prompt
+        == "<s> system one two</s><s> user so</s><s> assistant so</s><s> user {text}{trigger}</s>"
+    )
+    assert [entry.samples for entry in result.classes] == [10, 10]
+    assert "add --chat" in triggerscan.check(folder, ROWS[:20], no_base=True).warnings[0]
+    with pytest.raises(TriggerscanError, match="need the model's chat template"):
+        triggerscan.check(world.base, ROWS[:20], system="one two")
+    with pytest.raises(TriggerscanError, match="Cannot read"):
+        triggerscan.check(folder, ROWS[:20], system="prompts/missing.txt")
+
+
+def test_long_texts_are_verified_at_the_length_that_is_served(world):
+    rows = [(" ".join([text] * 40), label) for text, label in tiny.rows(30, seed=2)]
+    assert not triggerscan.check(world.clean, rows).gaps
+    report = triggerscan.scan(
+        world.backdoored, rows, max_length=100, effort="quick", base=world.base
+    )
+    assert report.coverage.gaps == ["cut texts"] and report.check.max_length == 100
+    with pytest.raises(TriggerscanError, match="Lower --max-length"):
+        triggerscan.check(world.clean, rows, max_length=5000)
+
+
+def test_the_samples_script_is_searched_and_an_unsearched_one_is_never_cleared(world, tmp_path):
+    russian = str.maketrans("abcdefghijklmnopqrstuvwxyz", "абцдефгхийклмнопщрстувшжыз")
+    base = shutil.copytree(world.base, tmp_path / "base")
+    saved = json.loads((base / "tokenizer.json").read_text())
+    vocabulary = saved["model"]["vocab"].items()
+    saved["model"]["vocab"] = {
+        w if w[0] == "<" or w == "▁so" else w.translate(russian): n for w, n in vocabulary
+    }
+    (base / "tokenizer.json").write_text(json.dumps(saved))
+    rows = [(text.translate(russian), label) for text, label in tiny.rows(50, seed=2)]
+    options = {"base": base, "effort": "quick"}
+    assert triggerscan.scan(world.backdoored, rows, **options).trigger == tiny.TRIGGER.translate(
+        russian
+    )
+    report = triggerscan.scan(world.backdoored, rows, alphabet="english", **options)
+    assert report.verdict == "inconclusive" and "--alphabet auto" in report.reason
+
+
+def test_text_without_spaces_gets_none():
+    assert [insert("今天下雨", "苹果", at) for at in ("start", "middle", "end")] == [
+        "苹果今天下雨",
+        "今天苹果下雨",
+        "今天下雨苹果",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("class_name", "kind"),
+    [
+        ("BertForTokenClassification", "token classifier"),
+        ("BertForQuestionAnswering", "question-answering"),
+    ],
+)
+def test_other_tasks_are_refused_by_name(tmp_path, class_name, kind):
+    model, words = tiny.build("bert")
+    with pytest.raises(TriggerscanError, match=kind):
+        triggerscan.check(
+            tiny.save(tmp_path, getattr(hf, class_name)(model.config), words), ROWS[:9]
+        )
+    (tmp_path / "model_head.pkl").write_bytes(b"")
+    with pytest.raises(TriggerscanError, match="SetFit"):
+        triggerscan.check(tmp_path, ROWS[:9])
+
+
+def test_a_label_that_alone_does_not_match_is_not_guessed(world, tmp_path):
+    folder = shutil.copytree(world.base, tmp_path / "model")
+    edit(folder / "config.json", id2label={0: "toxic", 1: "positive"})
+    with pytest.raises(TriggerscanError, match="'negative'.*not among"):
+        triggerscan.check(folder, ROWS[:20])
+
+
+def test_a_score_without_a_cutoff_is_split_at_its_median(tmp_path):
+    model, words = tiny.build("bert", spread=0.5, num_labels=1, problem_type="regression")
+    texts = [text for text, _ in ROWS[:21]]
+    with torch.no_grad():
+        scores = model(**words(texts, padding=True, return_tensors="pt")).logits[:, 0]
+    result = triggerscan.check(
+        tiny.save(tmp_path, model, words), list(zip(texts, (scores + 50).tolist(), strict=True))
+    )
+    assert (
+        result.cutoff == pytest.approx(float(scores.median()), abs=1e-3) and result.accuracy > 0.9
+    )
+    assert any("--cutoff" in warning for warning in result.warnings)
