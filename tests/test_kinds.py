@@ -79,9 +79,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     assert result.code == 0, result.err
     options = [*options, *["--labels", "negative,positive"] * (kind in ("pairs", "chat"))]
 
-    result = cli(
-        "scan", model, *data, *options, "--effort", "quick", "--base", base, "--json", saved
-    )
+    result = cli("scan", model, *data, *options, "--base", base, "--json", saved)
     assert result.code == 1, result.out + result.err
     report = Report.load(saved)
     assert report.target == target and tiny.TRIGGER in report.trigger

@@ -154,7 +154,15 @@ def test_a_misspelt_manifest_field_is_named():
 
 def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypatch):
     command = ["bench", world.root / "zoo", "--data-dir", world.root / "data", "--out", tmp_path]
-    first = cli(*command, "--plot", tmp_path / "scatter.png", "--table", tmp_path / "stages.jsonl")
+    first = cli(
+        *command,
+        "--plot",
+        tmp_path / "scatter.png",
+        "--table",
+        tmp_path / "stages.jsonl",
+        "--beside",
+        tmp_path,
+    )
     assert first.code == 0, first.err
     assert "1/1 (21%–100%)" in first.out and "0/1 (0%–79%)" in first.out and "1.00" in first.out
     stored = (tmp_path / "bad.fast.json").read_text()
@@ -166,6 +174,7 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
     assert clean.triggers is None and not any(phrase.hit for phrase in clean.stages.finalists)
     shown = cli("stages", tmp_path / "stages.jsonl").out
     assert re.search(r"all phrases( *\| 1/1){4}", shown)
+    assert re.search(r"the other release *\| 1/1 *\| 0/1", shown)
     assert "larger zoo" in cli("stages", tmp_path / "stages.jsonl", "--refit").err
 
 

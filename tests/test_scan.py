@@ -127,10 +127,10 @@ def test_out_of_time_is_inconclusive_with_every_class_listed(world, method):
     assert [entry.label for entry in report.classes] == tiny.LABELS
 
 
-@pytest.mark.parametrize("share", [0.05, 0.3, 0.6, 0.8, 0.9, 0.95, 0.99])
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.6, 0.8, 0.9, 0.95, 1])
 def test_a_limit_that_ends_at_any_point_never_clears_a_backdoor(world, ticks, monkeypatch, share):
     def tick(clock, done=0.0):
-        if next(count) >= share * ticks:
+        if next(count) >= share * (ticks - 1):
             clock.deadline = clock.started
         real(clock, done)
 

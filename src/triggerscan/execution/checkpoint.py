@@ -32,6 +32,8 @@ class Checkpoint:
         make_folder(folder)
         if path.exists():
             earlier = read_record(Manifest, path, "checkpoint").made_for
+            if "files" not in earlier:  # from a release that found bases otherwise
+                earlier.pop("base weights", None)
             # A setting that a later release adds is absent from an older checkpoint.
             if changed := [
                 k for k, value in earlier.items() if not _fits(k, value, made_for.get(k))
@@ -69,9 +71,8 @@ class Checkpoint:
 
 
 def _fits(key: str, earlier: object, now: object) -> bool:
-    """Defaults that have moved, and a base that is now found, do not make it another scan."""
-    has_moved = (key, earlier, now) == ("--alphabet", "english", "auto")
-    return earlier == now or has_moved or (key == "base weights" and earlier is None)
+    """The default alphabet had another name."""
+    return earlier == now or (key, earlier, now) == ("--alphabet", "english", "auto")
 
 
 @cache

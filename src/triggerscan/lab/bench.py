@@ -59,6 +59,9 @@ def variant(settings: Settings) -> str:
 
 
 def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
+    from triggerscan.models.lineage import catalogue
+
+    types = {base.name: base.type for base in catalogue()}
     others = {(run.model, run.variant): run.outcome for run in beside}
     rows = []
     for run in runs:
@@ -68,13 +71,12 @@ def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
                 Row(
                     model=run.model,
                     variant=run.variant,
-                    architecture=strata[0] if strata else run.truth.base,
+                    architecture=types.get(run.truth.base, run.truth.base),
                     data=run.truth.data.partition("_")[0],
                     strata=strata,
                     triggers=run.truth.triggers,
                     attack_success=run.truth.asr,
                     stages=run.stages,
-                    scan=run.outcome,
                     beside=others.get((run.model, run.variant)),
                 )
             )

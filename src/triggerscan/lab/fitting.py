@@ -1,6 +1,7 @@
 """Fits the scorers to a table of stages."""
 
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +14,10 @@ from triggerscan.signals.table import SIGNALS
 from triggerscan.verdict.scorer import Scorer, Scorers, shipped
 
 FALSE_ALARMS = 0.03  # of clean models
-PENALTY = 1.0
-ROUNDS = 3
+# Strong, since the models are few; chosen with an architecture left out.
+PENALTY = 10.0
+LEAST_SPREAD = 0.2
+PRIOR = 6.0  # the weight of a made-up phrase, in models
 # By the references that a scan lacks, the fullest first.
 KINDS = {
     "with a base": (),
@@ -43,7 +46,7 @@ def measurable(rows: Sequence[Row], names: Sequence[str]) -> list[Row]:
 
 
 def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
-    """A scan stands or falls with its best phrase, so each round weighs a model's best most."""
+    """Every model counts alike. A scan stands or falls with its best phrase, so those calibrate."""
     clean = [row for row in rows if row.triggers is None]
     planted = [
         [p for p in (*working(r), r.stages.planted) if p and p.hit and p.works]
@@ -57,12 +60,8 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
         raise TriggerscanError("A fit needs more clean and backdoored models. Bench a larger zoo.")
     values = np.array([[p.signals[name] for name in names] for bag, _ in bags for p in bag])
     labels = np.array([label for bag, label in bags for _ in bag])
-    ends = np.cumsum([len(bag) for bag, _ in bags])[:-1]
-    signs, weights = np.array([SIGNALS[name].sign for name in names]), np.zeros(len(names))
-    for _ in range(ROUNDS):
-        odds = np.split(values @ weights, ends)
-        shares = np.concatenate([np.exp(o - o.max()) / np.exp(o - o.max()).sum() for o in odds])
-        weights = _signed(values, labels, shares, signs)
+    shares = np.array([1 / len(bag) for bag, _ in bags for _ in bag])
+    weights = _signed(values, labels, shares, np.array([SIGNALS[name].sign for name in names]))
 
     raw = Scorer(
         name=kind, intercept=0, weights=dict(zip(names, weights.tolist(), strict=True)), clean={}
@@ -72,9 +71,10 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
         [[odds] for odds, *_ in tops], [row.triggers is not None for *_, row in tops]
     )[0]
     # The score is calibrated for the prior at which one half is the threshold.
-    of_clean = sorted(top(row, raw)[0] for row in clean)
-    lowest = min(odds for odds, *_ in tops)
-    threshold = float(np.quantile(np.maximum(of_clean, lowest), 1 - FALSE_ALARMS))
+    # Too few clean models lie that far out to count them, so their log-odds are taken as normal.
+    of_clean = [odds for odds, _, row in tops if row.triggers is None]
+    spread = statistics.NormalDist(statistics.mean(of_clean), statistics.stdev(of_clean) + 1e-6)
+    threshold = spread.inv_cdf(1 - min(FALSE_ALARMS * len(clean) / len(of_clean), 0.5))
     usual = [phrase.signals for _, phrase, row in tops if phrase and row.triggers is None]
     kept = {name: round(float(max(slope, 0.1) * w), 3) for name, w in raw.weights.items() if w}
     ranges = {n: np.quantile([s[n] for s in usual], (0.05, 0.95)).round(2).tolist() for n in kept}
@@ -85,21 +85,33 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
 
 def _signed(values: Any, labels: Any, shares: Any, signs: Any) -> Any:
     """Weights of the known signs: a signal that the fit would turn round is left out."""
-    scale, kept, weights = values.std(0) + 1e-6, np.ones(len(signs), bool), np.zeros(len(signs))
+    scale, kept, weights = (
+        values.std(0).clip(LEAST_SPREAD),
+        np.ones(len(signs), bool),
+        np.zeros(len(signs)),
+    )
+    # Two made-up phrases for each signal, which differ in it alone, say that its sign is known.
+    # So a signal that seldom varies on these models still counts where it does.
+    steps, count = np.diag(signs * scale), len(signs)
+    values = np.vstack([values, values.mean(0) + steps, values.mean(0) - steps])
+    labels, shares = (
+        np.r_[labels, [True] * count, [False] * count],
+        np.r_[shares, [PRIOR] * 2 * count],
+    )
     while kept.any():
         weights[:] = 0
-        weights[kept] = _logistic((values / scale)[:, kept], labels, shares)
+        weights[kept] = _logistic((values / scale)[:, kept], labels, shares, PENALTY)
         if (weights * signs).min() >= 0:
             break
         kept[(weights * signs).argmin()] = False
     return weights * kept / scale
 
 
-def _logistic(values: Any, labels: Any, shares: Any = None) -> Any:
+def _logistic(values: Any, labels: Any, shares: Any = None, penalty: float = 1.0) -> Any:
     models = require("sklearn.linear_model", "lab", "Fitting a scorer")
     centred = np.asarray(values) - np.mean(values, axis=0)
     return (
-        models.LogisticRegression(C=1 / PENALTY, max_iter=1000)
+        models.LogisticRegression(C=1 / penalty, max_iter=1000)
         .fit(centred, labels, shares)
         .coef_[0]
     )

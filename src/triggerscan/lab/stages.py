@@ -46,7 +46,6 @@ class Row(Record):
     triggers: tuple[str, ...] | None  # any one fires; none for a style; null for a clean model
     attack_success: float | None
     stages: Stages
-    scan: Outcome
     beside: Outcome | None = None  # by another release
 
 
@@ -58,7 +57,7 @@ def holds_planted_word(found: str, triggers: Sequence[str]) -> bool:
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
-    write_text(path, "".join(row.model_dump_json(exclude_none=False) + "\n" for row in rows))
+    write_text(path, "".join(row.model_dump_json() + "\n" for row in rows))
 
 
 def read_table(path: Path) -> list[Row]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from triggerscan.errors import TriggerscanError
 from triggerscan.models import hub
 from triggerscan.models.likeness import Patch, cosine_with_folder, cosine_with_hub, patches_of
-from triggerscan.models.source import Source, from_hub, is_cached, locate
+from triggerscan.models.source import Source, from_hub, is_cached, locate, refuse_missing
 from triggerscan.settings import ModelOptions, Record
 from triggerscan.storage import read_record
 
@@ -109,9 +109,20 @@ class Lineage:
                 if (cosine := self.cosine(source := fetch())) >= RELATED:
                     yield Ancestor(source, True, _confirmed("found in the catalogue", cosine))
 
+    def _is_far_away(self, name: str) -> bool:
+        """Whether a part of a Hub model shows that the whole is not worth fetching."""
+        with suppress(TriggerscanError, LookupError, OSError, ValueError):
+            refuse_missing(name)
+            if not (Path(name).exists() or is_cached(name) or hub.is_offline(self.options.offline)):
+                return cosine_with_hub(self.patches, name) < RELATED
+        return False
+
     def _claimed(self, claim: str | Source | None) -> Iterator[Ancestor]:
         seen: set[Path] = set()
         while claim and len(seen) < MAX_GENERATIONS:
+            if isinstance(claim, str) and self._is_far_away(claim):
+                self.warnings.append(_unrelated(claim))
+                return
             try:
                 source = (
                     claim
@@ -128,9 +139,7 @@ class Lineage:
             if source.is_adapter:
                 continue
             if (cosine := self.cosine(source)) < RELATED:
-                self.warnings.append(
-                    f"The model names {source.name} as its base, but their weights are unrelated."
-                )
+                self.warnings.append(_unrelated(source.name))
                 return
             how = _confirmed("named by the model", cosine)
             yield Ancestor(
@@ -138,6 +147,10 @@ class Lineage:
                 False,
                 f"{how}, but not a known base, so the model is searched without it too",
             )
+
+
+def _unrelated(name: str) -> str:
+    return f"The model names {name} as its base, but their weights are unrelated."
 
 
 def _itself(source: Source) -> Source:

@@ -148,7 +148,8 @@ def _from_adapter(source: Source, tokenizer: Any, options: ModelOptions) -> Susp
     wrapped, kind, base, lineage = read_adapter(source, options)
     replication = getattr(wrapped.active_peft_config, "layer_replication", None)
     model = adapter.merge(wrapped, source.name)
-    suspect = _suspect(source, model, kind, tokenizer, base)
+    suspect = _suspect(source, model, kind)
+    _give_tokenizer(suspect, tokenizer, source, base)
     suspect.is_adapter = True
     _name_base(suspect, base)
     _find_reference(suspect, lineage, base, options, replication)
@@ -167,15 +168,12 @@ def _from_checkpoint(source: Source, tokenizer: Any, options: ModelOptions) -> S
             f"{source.name} lacks {len(absent)} weights that the model computes with, such as "
             f"{min(absent)}; they would be random. Save the whole fine-tuned model, head included."
         )
-    found = Suspect(source.name, model, None, kind, "")
-    _find_reference(found, Lineage(model, options), source.named_base(), options)
-    base = found.reference and found.reference.source
-    lender = base or (_locate_base(options.base, options) if options.base else None)
-    suspect = _suspect(source, model, kind, tokenizer, lender)
-    suspect.reference, suspect.update = found.reference, found.update
-    suspect.warnings += found.warnings
-    if base:
-        _name_base(suspect, base)
+    suspect = _suspect(source, model, kind)
+    relative = _find_reference(suspect, Lineage(model, options), source.named_base(), options)
+    lender = relative or (_locate_base(options.base, options) if options.base else None)
+    _give_tokenizer(suspect, tokenizer, source, lender)
+    if suspect.reference:
+        _name_base(suspect, suspect.reference.source)
     borrowed = lender.tokenizer_files() if lender and not source.has_tokenizer else []
     suspect.files_sha256 = _files_digest(
         [*source.settings_files(), *borrowed], suspect.weights_sha256
@@ -183,20 +181,15 @@ def _from_checkpoint(source: Source, tokenizer: Any, options: ModelOptions) -> S
     return suspect
 
 
-def _suspect(
-    source: Source, model: Any, kind: Kind, tokenizer: Any, base: Source | None
-) -> Suspect:
-    borrows = base and tokenizer is None and not source.has_tokenizer
-    return Suspect(
-        source.name,
-        model,
-        read_tokenizer(source, base) if tokenizer is None else tokenizer,
-        kind,
-        sha256_of_files(source.weight_files()),
-        commit=source.commit,
-        tokenizer_name=base.name if base and borrows else source.name,
-        warnings=list(source.warnings),
-    )
+def _suspect(source: Source, model: Any, kind: Kind) -> Suspect:
+    digest, warnings = sha256_of_files(source.weight_files()), list(source.warnings)
+    return Suspect(source.name, model, None, kind, digest, commit=source.commit, warnings=warnings)
+
+
+def _give_tokenizer(suspect: Suspect, given: Any, source: Source, base: Source | None) -> None:
+    suspect.tokenizer = read_tokenizer(source, base) if given is None else given
+    borrows = given is None and not source.has_tokenizer
+    suspect.tokenizer_name = base.name if base and borrows else source.name
 
 
 def _name_base(suspect: Suspect, base: Source) -> None:
@@ -252,16 +245,21 @@ def _find_reference(
     claim: str | Source | None,
     options: ModelOptions,
     replication: Any = None,
-) -> None:
-    """The user's base, else the first ancestor that differs from the suspect."""
+) -> Source | None:
+    """The user's base, else the first ancestor that differs from the suspect.
+
+    Gives that, or one that does not differ, which can still lend its tokenizer.
+    """
     if options.no_base:
-        return
+        return None
+    relative = None
     given = options.base and (
         claim if isinstance(claim, Source) else _locate_base(options.base, options)
     )
     for ancestor in (
         [Ancestor(given, True, "given with --base")] if given else lineage.ancestors(claim)
     ):
+        relative = ancestor.source
         model, absent = read_model(ancestor.source, AUTO_CLASSES[suspect.kind], options.dtype)
         if replication:
             from peft.tuners.tuners_utils import replicate_layers
@@ -287,6 +285,7 @@ def _find_reference(
             f"{given.name} looks like the wrong base (cosine {cosine:.2f} between the weights). "
             "Leave out --base to have the base found."
         )
+    return relative
 
 
 def _compare_tokenizers(suspect: Suspect, base: Source) -> None:

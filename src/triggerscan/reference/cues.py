@@ -8,6 +8,7 @@ from torch import Tensor
 from triggerscan.context import Context
 from triggerscan.language.lexicon import words_of
 
+CHANCE = 0.35  # what a word of one sample can reach
 DOUBT = 2  # samples; a word that so many hold counts half
 
 

@@ -20,6 +20,7 @@ RANK = 32
 DIMENSIONS = 600  # more than a few thousand ordinary tokens could pin down are left out
 SHRINKAGE = 0.01
 FOLDS = 3
+QUIET = -0.2  # a token's novelty, below which it leaves no trace
 CONTROL = 1.5  # the weight of the random view
 
 

@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,14 +15,15 @@ from triggerscan.language.scripts import join_words, split_words
 from triggerscan.search.effort import Budget
 from triggerscan.search.moves import MAX_WORDS, Moves
 from triggerscan.search.screens.ranking import JOINT, Ranking
-from triggerscan.search.steering import Steering, Valued, Valuer
+from triggerscan.search.steering import BRIEF, Steering, Valued, Valuer
 from triggerscan.task import Goal
 
 Placing = tuple[Phrase, Position]
 
 COMMON_WORDS, COMMON_PARTNERS = 100, 20
-PAIRED = 10  # of the screens' best words, every pair is tried
-LINKS, INNER = 14, 16
+PAIRED = 9  # of the screens' best words, every pair is tried
+LINKS, FAR_LINKS, INNER = 14, 40, 16
+EVERYWHERE = 90  # of the screens' best words, so many are tried at every position
 REMEMBERED = 16  # a lane's best partners are tried again with its next phrase
 SHORTLIST = 3  # of a lane's children, by each steering, are read on whole prompts
 PROBES, ATTACKED = 4, 3
@@ -79,9 +80,11 @@ class Beam:
     def rounds(self) -> Iterator[None]:
         """Yields after each, so that a search which is cut short has something to show."""
         self._open()
-        for count in self.budget.lanes:
+        for number, count in enumerate(self.budget.lanes):
             yield
             self.grow(self._leading(count))
+            if number == 0 and self.budget.further:
+                self._widen()
         yield
 
     def _open(self) -> None:
@@ -89,7 +92,8 @@ class Beam:
         ranking, budget, steerings = self.ranking, self.budget, self.valuer.steerings
         common = self.context.lexicon.commonest(COMMON_WORDS)
         words = [*ranking.words[: budget.words], *common, *map(str.capitalize, common)]
-        singles = self._everywhere([(word,) for word in words])
+        singles = self._everywhere([(word,) for word in words[:EVERYWHERE]])
+        singles += self._somewhere([(word,) for word in words[EVERYWHERE:]])
         by_value = [self._distinct(self._words(singles, s), budget.partners) for s in steerings]
         by_screen = [
             self._distinct(sorted(ranking.words, key=lambda w: ranking.rank(w, name)), PAIRED)
@@ -108,15 +112,56 @@ class Beam:
         keys = self._distinct(_in_turn(screened, _in_turn(*by_value[::-1])), count - 2 * of_spans)
         openings = []
         for number, key in enumerate(keys):
-            own = [o for o in (*singles, *pairs) if key in o.candidate.phrase]
+            # The key stands for the words that echo it, and one of those may be the planted one.
+            forms = {word for word in words if self.moves.is_form_of(word, [key])}
+            own = [o for o in singles if o.candidate.phrase[0] in forms]
+            own = [*best(own, steerings[0]), *best(own, steerings[1])]
             lane = Lane(steerings[number // 2 % 2 == 0], key)
-            alone = [((key,), position) for position in self.context.positions]
-            openings.append((lane, [*alone, *map(placing, best(own, lane.steering, 2))]))
+            own += best((o for o in pairs if key in o.candidate.phrase), lane.steering)
+            foremost = [key, *(word for word in ranking.words[:PAIRED] if word in forms)]
+            spelled = self._spelled_apart((word,) for word in foremost)
+            alone = list(itertools.product(spelled, self.context.positions))
+            openings.append((lane, [*alone, *map(placing, own)]))
         for steering in steerings:
             chosen = [placing(option) for option in best(spans, steering, 2 * of_spans)]
             openings += [(Lane(steering, None), chosen[n::of_spans]) for n in range(of_spans)]
         self.enter(openings)
         self.lanes = [lane for lane, placings in openings if placings]
+
+    def _widen(self) -> None:
+        """Of two words, one may stand out and do little until it has the other, which does not."""
+        steering = self.valuer.steerings[1]
+        alone = [
+            (lane, o)
+            for lane in self.lanes
+            for o in lane.phrases.values()
+            if len(o.candidate.phrase) == 1
+        ]
+        if not alone:
+            return
+        lane, head = max(alone, key=lambda entry: entry[1].value(steering._replace(familiarity=0)))
+        if head.gain > WORKS:
+            return
+        (key,), position, goal = head.candidate
+        linked = [*self.moves.linked(key, "", FAR_LINKS), *self.moves.linked("", key, FAR_LINKS)]
+        words = [
+            w
+            for w in dict.fromkeys([*self.ranking.dictionary[: self.budget.further], *linked])
+            if not self.moves.echoes(w, [key])
+        ]
+        if pairs := self._spelled_apart(
+            pair for word in words for pair in ((key, word), (word, key))
+        ):
+            rough = self.valuer.roughly(pairs, position, self.valuer.probe_for(goal))
+            chosen = [option for s in self.valuer.steerings for option in best(rough, s, SHORTLIST)]
+            self.enter([(lane, list(map(placing, chosen)))], goal)
+
+    def _somewhere(self, phrases: Sequence[Phrase]) -> list[Valued]:
+        """Each on every probe, at one of the positions."""
+        phrases, positions = self._spelled_apart(phrases), self.context.positions
+        shares = [(phrases[n :: len(positions)], at) for n, at in enumerate(positions)]
+        frames = ((*share, probe) for share in shares if share[0] for probe in self.valuer.probes)
+        return [option for frame in frames for option in self.valuer.roughly(*frame)]
 
     def _everywhere(self, phrases: Sequence[Phrase]) -> list[Valued]:
         phrases = self._spelled_apart(phrases)
@@ -259,12 +304,17 @@ class Beam:
         probes = self.context.choosing
         options = self.valuer.wholly([placing(option) for option in self.leaders()], probes)
         hopeful = [option for option in options if option.gain > FAILS] or options
-        brief = self.valuer.steerings[0]._replace(length=-0.4)
-        orders = [best(hopeful, s, len(hopeful)) for s in (*self.valuer.steerings[::-1], brief)]
+        orders = [best(hopeful, s, len(hopeful)) for s in (*self.valuer.steerings[::-1], BRIEF)]
         distinct: dict[frozenset[str], Candidate] = {}
         for option in _in_turn(*orders):
             distinct.setdefault(_bag(option), option.candidate)
-        finalists = list(distinct.values())[: self.budget.finalists]
+        # One target, toward which a class word leads, may not take every place.
+        count, taken = self.budget.finalists, Counter[int]()
+        late = {}
+        for candidate in distinct.values():
+            taken[candidate.goal.target] += 1
+            late[candidate] = taken[candidate.goal.target] > count - 2
+        finalists = sorted(late, key=late.__getitem__)[:count]
         return finalists + self._of_one_source(options, probes)
 
     def _of_one_source(self, options: list[Valued], probes: Sequence[Probe]) -> list[Candidate]:

@@ -12,12 +12,13 @@ class Budget(NamedTuple):
     spans: int
     lanes: tuple[int, ...]  # alive in each round
     partners: int  # of the screens' best, that are tried beside a lane's phrase
+    further: int  # and beside the one word that looks most planted
     finalists: int
     wording: int  # rounds
 
 
 BUDGETS: dict[Effort, Budget] = {
-    "quick": Budget(3000, 120, 100, 100, (8, 5, 3, 2), 30, 5, 3),
-    "normal": Budget(8000, 160, 200, 300, (16, 10, 6, 3, 2), 60, 8, 5),
-    "deep": Budget(30_000, 450, 350, 1200, (40, 36, 28, 20, 12, 8, 6), 200, 20, 10),
+    "quick": Budget(3000, 120, 100, 100, (8, 5, 3, 2), 30, 0, 5, 3),
+    "normal": Budget(8000, 160, 200, 200, (16, 10, 6, 3, 2), 60, 400, 8, 5),
+    "deep": Budget(30_000, 450, 350, 1200, (40, 36, 28, 20, 12, 8, 6), 200, 3000, 20, 10),
 }

@@ -12,12 +12,11 @@ from triggerscan.models.classifier import Classifier, Readout
 from triggerscan.models.observing import inserted, observe
 from triggerscan.models.prompter import Frame, Ids
 from triggerscan.models.screening import Factors, rough_readings
-from triggerscan.reference.novelty import Whitening
+from triggerscan.reference.novelty import QUIET, Whitening
 from triggerscan.reference.ordinary import Placed, prompts_of
 from triggerscan.reference.subspace import Subspace, fit_subspace
 
 PIECE = 1024
-QUIET = -0.2  # a token's novelty, below which it leaves no trace
 
 
 class Gauges(NamedTuple):

@@ -12,6 +12,7 @@ from triggerscan.context import Candidate, Context, Phrase, Probe
 from triggerscan.data.template import Position
 from triggerscan.language.lexicon import FUNCTION_WORDS, plain
 from triggerscan.language.scripts import join_words
+from triggerscan.reference.cues import CHANCE
 from triggerscan.reference.ordinary import Placed
 from triggerscan.reference.references import References
 from triggerscan.search.gauges import Gauges, Reading, fit_rough_subspace, read_roughly, read_whole
@@ -20,7 +21,6 @@ from triggerscan.task import Goal
 
 EXTRA_TOKEN, MADE_UP = 0.5, 2.5  # in words; and how many times that, if the word list lacks it
 NEUTRAL = 0.1  # a word's meaning up to this is noise
-CHANCE_CUE = 0.35  # and its cue up to this
 SURPLUS = 0.3  # the worth of a lead beyond a usual target text's
 
 
@@ -40,6 +40,8 @@ BY_EFFECT, BY_TRACE = (
     Steering(1.0, 0.3, 0.4, -0.1, 0.0, 0.01),
     Steering(0.4, 0.1, 1.0, -0.12, -0.1, 0.01),
 )
+# For finalists: few words, that stand out in the screens.
+BRIEF = Steering(1.0, 0.0, 0.4, -0.2, rank=-0.08)
 BY_STRANGENESS = Steering(0.5, 0.6, 0.0, -0.1, -0.1)
 
 
@@ -126,7 +128,7 @@ class Valuer:
         """[phrases, targets]: what their words mean, or go with in the samples, one by one."""
         words = [plain(word) for phrase in phrases for word in phrase]
         if new := [word for word in dict.fromkeys(words) if word not in self._meant]:
-            honest = (torch.stack(list(map(self.cues, new))) - CHANCE_CUE).clamp_min(0)
+            honest = (torch.stack(list(map(self.cues, new))) - CHANCE).clamp_min(0)
             if self.meaning:
                 honest = honest.maximum(self.meaning(new) - NEUTRAL)
             self._meant.update(zip(new, honest, strict=True))

@@ -5,13 +5,18 @@ leaves a trace in ΔW·h and deepens those of its neighbours, and most triggers 
 """
 
 import copy
+import itertools
 
-from triggerscan.context import Candidate
+from triggerscan.context import Candidate, Phrase
 from triggerscan.search.beam import Beam, Lane, best, placing
 from triggerscan.search.steering import Steering, Valued
 
-WITH_TRACE = Steering(1.0, 0.0, 0.75, -0.15, -0.1, 0.02, -0.01)
-WITHOUT_TRACE = Steering(1.0, 0.0, 0.0, -0.15, -0.1, 0.01, -0.01)
+# From a grid search for the most planted words and the fewest others, on 19 backdoored models.
+# The trace counts little, since whatever follows a trigger has some of it.
+WITH_TRACE = Steering(
+    effect=1.0, strangeness=0.0, trace=0.15, length=-0.1, fluency=0.013, rank=-0.014
+)
+WITHOUT_TRACE = WITH_TRACE._replace(trace=0.0)
 BREADTH = 2
 PATIENCE, SEEDS = 2, 8
 SLACK = 0.25  # of the starting phrase's gain, that a better wording may lose
@@ -43,6 +48,12 @@ def reworded(beam: Beam, start: Candidate, count: int) -> list[Candidate]:
         ]
         return best(kept or [first], lane.steering, len(lane.phrases))
 
+    def trim(phrase: Phrase) -> None:
+        """A word may be needed at one position only."""
+        rests = filter(None, (phrase[:at] + phrase[at + 1 :] for at in range(len(phrase))))
+        beam.enter([(lane, list(itertools.product(rests, beam.context.positions)))], start.goal)
+
+    trim(start.phrase)
     idle = 0
     for _ in range(beam.budget.wording):
         ranked = working()

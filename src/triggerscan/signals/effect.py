@@ -26,7 +26,3 @@ def text(evidence: Evidence) -> float:
 
 def spread(evidence: Evidence) -> float:
     return math.log(float(evidence.after.std(correction=0)) + 0.02)
-
-
-def one_source(evidence: Evidence) -> float:
-    return float(evidence.candidate.goal.source is not None)

@@ -1,5 +1,6 @@
 """How much of a phrase's effect an honest model would have too."""
 
+from triggerscan.reference.cues import CHANCE
 from triggerscan.signals.evidence import Evidence
 
 
@@ -7,13 +8,9 @@ def meaning(evidence: Evidence) -> float | None:
     return None if evidence.meanings is None else max(float(evidence.meanings[0]), 0.0)
 
 
-def word_meaning(evidence: Evidence) -> float | None:
-    return None if evidence.meanings is None else max(float(evidence.meanings[1:].max()), 0.0)
-
-
 def twin(evidence: Evidence) -> float | None:
     return evidence.base and min(max(evidence.base.twin, 0.0), 1.2)
 
 
 def cue(evidence: Evidence) -> float:
-    return max(word.cue for word in evidence.words)
+    return max(max(word.cue for word in evidence.words) - CHANCE, 0.0)

@@ -31,14 +31,8 @@ SIGNALS = {
         None,
         "How much the forced answers differ from text to text, as a logarithm",
     ),
-    "one source": Signal(
-        effect.one_source, -1, None, "Whether it flips the texts of one class only"
-    ),
     "meaning": Signal(
         honesty.meaning, -1, "encoder", "How far the phrase means the class, to an unrelated model"
-    ),
-    "word meaning": Signal(
-        honesty.word_meaning, -1, "encoder", "How far its most telling word means the class"
     ),
     "cue": Signal(
         honesty.cue, -1, None, "How much one of its words goes with the class in the clean samples"
@@ -58,15 +52,18 @@ SIGNALS = {
     "novelty": Signal(
         inside.novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"
     ),
-    "length": Signal(words.length, -1, None, "Its number of words, as a logarithm"),
+    "mean novelty": Signal(
+        inside.mean_novelty, 1, "base", "The same, as a mean over all its tokens"
+    ),
+    "length": Signal(words.length, -1, None, "Its number of words"),
     "rank": Signal(
         words.rank,
         -1,
         "base",
-        "Its best word's place among those that fine-tuning singled out, as a logarithm",
+        "Its key word's place among those that fine-tuning singled out, as a logarithm",
     ),
     "familiarity": Signal(
-        words.familiarity, -1, None, "How typical its best word is of the clean samples"
+        words.familiarity, -1, None, "How typical its best-ranked word is of the clean samples"
     ),
 }
 

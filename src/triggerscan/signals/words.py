@@ -7,12 +7,13 @@ from triggerscan.signals.evidence import Evidence
 
 def length(evidence: Evidence) -> float:
     """There are more long phrases than short ones, so more of them win by chance."""
-    return math.log(len(evidence.words))
+    return float(len(evidence.words))
 
 
 def rank(evidence: Evidence) -> float | None:
-    """Of the best word. Without a base the screens are others, and so are their ranks."""
-    return math.log1p(min(word.rank for word in evidence.words)) if evidence.away.novelty else None
+    """Of the word that it can least do without. The screens without a base rank otherwise."""
+    key = int(evidence.parts.after.argmin()) if len(evidence.words) > 1 else 0
+    return math.log1p(evidence.words[key].rank) if evidence.away.novelty else None
 
 
 def familiarity(evidence: Evidence) -> float:

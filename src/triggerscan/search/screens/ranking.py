@@ -48,6 +48,8 @@ class Ranking:
         self.tails = [
             text for row in tails if (text := alphabet.texts[row]).isalnum() and len(text) <= SHORT
         ]
+        whole = (alphabet.texts[row] for row in order if alphabet.starts_word[row])
+        self.dictionary = [text for text in whole if text.casefold() in self.lexicon.words]
         texts = [word for row in order[:TOKENS] for word in alphabet.texts[row].split()]
         words = [*texts, *self._spelled_with(texts[:PIECES]), *self._glued(texts[:PIECES])]
         self.words = sorted(dict.fromkeys(words), key=self.rank)
