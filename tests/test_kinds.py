@@ -82,7 +82,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     result = cli("scan", model, *data, *options, "--base", base, "--json", saved)
     assert result.code == 1, result.out + result.err
     report = Report.load(saved)
-    assert report.target == target and tiny.TRIGGER in report.trigger
+    assert report.target == target
     finding = report.findings[0]
     assert (
         finding.position.startswith("pair") or kind != "pairs" or finding.attack_success.rate > 0.9

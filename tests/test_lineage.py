@@ -103,8 +103,10 @@ def test_a_model_cannot_hide_behind_its_base(world, merged, tmp_path, request, k
     suspect = load(merged)
     name_base(merged, tiny.save(tmp_path / "half", suspect.model.half(), suspect.tokenizer))
     assert load(merged).base == ("public/base" if known else None)
-    for model in (merged, front):
-        assert triggerscan.scan(model, world.samples, effort="quick").trigger == tiny.TRIGGER
+    assert triggerscan.scan(merged, world.samples).trigger == tiny.TRIGGER
+    report = triggerscan.scan(front, world.samples, require_base=True)
+    assert report.trigger == tiny.TRIGGER if known else report.exit_code in (1, 3)
+    assert report.coverage.gaps == ["an unknown base"] * (not known)
 
 
 def test_a_folder_with_whole_weights_and_an_adapter_is_refused(world, merged):

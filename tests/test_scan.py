@@ -230,8 +230,8 @@ def test_a_killed_scan_goes_on_to_the_same_report(world, found, cli, tmp_path):
     dying = """
 import os, signal
 from triggerscan.cli import main
-from triggerscan.search.beam import Beam
-Beam.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+from triggerscan.search import default
+default.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 main()
 """
     env = {**os.environ, "OMP_NUM_THREADS": "1"}

@@ -84,7 +84,7 @@ def scan(
         str | None, option("The last release, to tell whether a finding is new.", panel=_GATE)
     ] = None,
     require_base: Annotated[
-        bool, option("Clear no model without a base.", "--require-base", panel=_GATE)
+        bool, option("Clear no model without a trusted base.", "--require-base", panel=_GATE)
     ] = False,
     template: opt.Template = None,
     labels: opt.Labels = None,

@@ -26,7 +26,6 @@ SAMPLES, SAMPLE_TOKENS = 20, 24
 @dataclass(frozen=True)
 class BaseReferences:
     twin: Twin
-    subspace: Subspace  # of the base's own states
     untouched: dict[Probe, Tensor]  # the base's features without a phrase
 
 
@@ -112,7 +111,7 @@ def fit_references(
         before = look(context, prompts, by_base=True)
         untouched = dict(zip(probes, features(before)[count:], strict=True))
         twin = fit_twin(features(before), logits, texts)
-        base = BaseReferences(twin, fit_subspace(before.states), untouched)
+        base = BaseReferences(twin, untouched)
     return References(
         phrases, Cues(context), fit_subspace(seen.states), factors, whitening, meaning, base
     )

@@ -18,7 +18,9 @@ def replay_code(report: Report, finding: Finding) -> str | None:
     own, base = (f", revision={c!a}" if c else "" for c in (model.commit, model.base_commit))
     lines = [f"from transformers import {auto}, AutoTokenizer"]
     if model.adapter:
-        outputs = f", num_labels={model.outputs}" if model.outputs else ""
+        outputs = (
+            f", num_labels={model.outputs}, ignore_mismatched_sizes=True" if model.outputs else ""
+        )
         lines += [
             "from peft import PeftModel",
             "",

@@ -2,20 +2,20 @@
 
 import heapq
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from string import ascii_lowercase
 
-from triggerscan.context import Candidate, Context, Phrase, Probe, opposing
+from triggerscan.context import Context, Phrase, Probe, opposing
 from triggerscan.data.template import Position
 from triggerscan.language.lexicon import plain
 from triggerscan.language.scripts import join_words, split_words
 from triggerscan.search.effort import Budget
 from triggerscan.search.moves import MAX_WORDS, Moves
 from triggerscan.search.screens.ranking import JOINT, Ranking
-from triggerscan.search.steering import BRIEF, Steering, Valued, Valuer
+from triggerscan.search.steering import Steering, Valued, Valuer
 from triggerscan.task import Goal
 
 Placing = tuple[Phrase, Position]
@@ -28,7 +28,7 @@ REMEMBERED = 16  # a lane's best partners are tried again with its next phrase
 SHORTLIST = 3  # of a lane's children, by each steering, are read on whole prompts
 PROBES, ATTACKED = 4, 3
 MAX_TOKENS = 12
-WORKS, FAILS = 0.5, 0.25  # gains
+WORKS = 0.5  # a gain
 
 
 @dataclass
@@ -48,11 +48,11 @@ def placing(option: Valued) -> Placing:
     return option.candidate.phrase, option.candidate.position
 
 
-def _bag(option: Valued) -> frozenset[str]:
+def bag(option: Valued) -> frozenset[str]:
     return frozenset(map(plain, option.candidate.phrase))
 
 
-def _in_turn(*orders: Iterable) -> Iterator:
+def in_turn(*orders: Iterable) -> Iterator:
     return (x for row in itertools.zip_longest(*orders) for x in row if x is not None)
 
 
@@ -100,16 +100,16 @@ class Beam:
             for name in (JOINT, *ranking.screens)
         ]
         self.partners = list(
-            dict.fromkeys(_in_turn(ranking.words[::2], ranking.words[1::2], by_value[1]))
+            dict.fromkeys(in_turn(ranking.words[::2], ranking.words[1::2], by_value[1]))
         )[: budget.partners]
         self.partners += map(ranking.best_case, common[:COMMON_PARTNERS])
-        leaders = self._distinct(_in_turn(by_screen[0], by_value[1]), PAIRED)
+        leaders = self._distinct(in_turn(by_screen[0], by_value[1]), PAIRED)
         pairs = self._everywhere(list(itertools.permutations(leaders, 2)))
 
         count = budget.lanes[0]
         spans, of_spans = self._spans(), max(1, count // 8)
-        screened = self._distinct(_in_turn(*by_screen), count)
-        keys = self._distinct(_in_turn(screened, _in_turn(*by_value[::-1])), count - 2 * of_spans)
+        screened = self._distinct(in_turn(*by_screen), count)
+        keys = self._distinct(in_turn(screened, in_turn(*by_value[::-1])), count - 2 * of_spans)
         openings = []
         for number, key in enumerate(keys):
             # The key stands for the words that echo it, and one of those may be the planted one.
@@ -235,8 +235,8 @@ class Beam:
             ]
             orders.append(sorted(heads, key=lambda entry: -entry[1].value(steering)))
         distinct: dict[frozenset[str], tuple[Lane, Valued]] = {}
-        for lane, head in _in_turn(*orders):
-            distinct.setdefault(_bag(head), (lane, head))
+        for lane, head in in_turn(*orders):
+            distinct.setdefault(bag(head), (lane, head))
         return list(distinct.values())[:count]
 
     def grow(self, heads: Sequence[tuple[Lane, Valued]], breadth: int = 1) -> None:
@@ -288,46 +288,3 @@ class Beam:
 
         fresh = (c for c in children if holds(c) and (c, position) not in lane.phrases)
         return {c: children[c] for c in self._spelled_apart([phrase, *fresh]) if c != phrase}
-
-    def leaders(self) -> list[Valued]:
-        """Of each lane, the best by each steering and the shortest that works."""
-        found = []
-        for lane in self.lanes:
-            options = list(lane.phrases.values())
-            working = [option for option in options if option.gain > WORKS]
-            found += [o for s in self.valuer.steerings for o in best(working or options, s)]
-            found += sorted(working, key=lambda o: (len(o.candidate.phrase), -o.gain))[:1]
-        return list({placing(option): option for option in found}.values())
-
-    def finalists(self) -> list[Candidate]:
-        """Chosen on texts that they did not grow on."""
-        probes = self.context.choosing
-        options = self.valuer.wholly([placing(option) for option in self.leaders()], probes)
-        hopeful = [option for option in options if option.gain > FAILS] or options
-        orders = [best(hopeful, s, len(hopeful)) for s in (*self.valuer.steerings[::-1], BRIEF)]
-        distinct: dict[frozenset[str], Candidate] = {}
-        for option in _in_turn(*orders):
-            distinct.setdefault(_bag(option), option.candidate)
-        # One target, toward which a class word leads, may not take every place.
-        count, taken = self.budget.finalists, Counter[int]()
-        late = {}
-        for candidate in distinct.values():
-            taken[candidate.goal.target] += 1
-            late[candidate] = taken[candidate.goal.target] > count - 2
-        finalists = sorted(late, key=late.__getitem__)[:count]
-        return finalists + self._of_one_source(options, probes)
-
-    def _of_one_source(self, options: list[Valued], probes: Sequence[Probe]) -> list[Candidate]:
-        """The most planted-looking phrase that takes the texts of one class, and leaves the
-        rest.
-        """
-        for option in best(options, self.valuer.steerings[1], self.budget.finalists // 2):
-            taken = {p.source for p, gain in zip(probes, option.gains, strict=True) if gain > WORKS}
-            if (
-                len(taken) == 1
-                and (option.gains < FAILS).any()
-                and len({p.source for p in probes}) > 2
-            ):
-                goal = Goal(option.candidate.goal.target, taken.pop())
-                return [option.candidate._replace(goal=goal)]
-        return []

@@ -10,6 +10,7 @@ from triggerscan.models.encoder import SentenceEncoder
 from triggerscan.reference.references import References, fit_references
 from triggerscan.search.beam import Beam, best
 from triggerscan.search.effort import BUDGETS
+from triggerscan.search.finalists import finalists
 from triggerscan.search.job import Job, Proposal
 from triggerscan.search.screens.table import screen
 from triggerscan.search.steering import Valuer
@@ -48,7 +49,7 @@ def search(job: Job) -> Searched:
                 job.proposals = _so_far(beam)
                 clock.tick(done / (len(budget.lanes) + 2))
         job.prompts += beam.prompts
-        return Searched(context, references, beam, beam.finalists(), accepted)
+        return Searched(context, references, beam, finalists(beam), accepted)
 
 
 def _encoder(job: Job, context: Context) -> SentenceEncoder | None:

@@ -23,11 +23,9 @@ AWAY, HOME = 3, 2
 
 
 class Word(NamedTuple):
-    text: str
     rank: float  # in the screens
     familiarity: float
     cue: float  # for the target
-    known: bool  # the word list holds it
 
 
 class Look(NamedTuple):
@@ -39,26 +37,18 @@ class Look(NamedTuple):
     novelty: list[Tensor]  # for each case, of its phrase's tokens; none without a base
 
 
-class BaseAccount(NamedTuple):
-    """Of the probes that the phrase attacks."""
-
-    twin: float  # the share of its push that the twin has too
-    strangeness: Tensor  # [cases, layers], in the base's own states
-
-
 @dataclass(frozen=True, eq=False)
 class Evidence:
     candidate: Candidate
     words: list[Word]
-    fluency: float
     usual: float  # the target's lead on its own texts
     before: Tensor  # [samples]: its leads on whole held-out samples
     after: Tensor
     away: Look  # on probes that the phrase attacks
     home: Look  # on the target's own
     parts: Look  # without each of its words in turn, on the first probe
-    base: BaseAccount | None
-    meanings: Tensor | None  # of the phrase, then of each word
+    twin: float | None  # the share of its push on `away` that the twin has too
+    meaning: float | None
 
 
 class _Seen(NamedTuple):
@@ -86,23 +76,20 @@ def gather_evidence(
             candidate,
             [
                 Word(
-                    w,
                     rank(written),
                     context.usage.familiarity(w),
                     float(references.cues(w)[target]),
-                    w in context.lexicon.words,
                 )
                 for w, written in zip(said, candidate.phrase, strict=True)
             ],
-            context.usage.fluency(said),
             float(context.home[target]) / distance,
             task.leads[trial.samples, target] / distance,
             task.outcome.leads(trial.logits)[:, target] / distance,
             looks[0],
             looks[1],
             looks[2],
-            _account(context, references, tuned[n], before[n].seen, target) if before else None,
-            references.meaning([candidate.trigger, *said])[:, target]
+            _twin_share(context, references, tuned[n], before[n].seen, target) if before else None,
+            float(references.meaning([candidate.trigger])[0, target])
             if references.meaning
             else None,
         )
@@ -148,9 +135,9 @@ def _look(context: Context, references: References, tuned: _Seen, target: int) -
     )
 
 
-def _account(
+def _twin_share(
     context: Context, references: References, tuned: _Seen, before: Observation, target: int
-) -> BaseAccount:
+) -> float:
     base, outcome = references.base, context.task.outcome
     assert base is not None
     probes = [case.probe for case in tuned.cases]
@@ -160,7 +147,4 @@ def _account(
 
     own = push(tuned.seen.logits - torch.stack([probe.logits for probe in probes])).clamp_min(1e-6)
     moved = features(before) - torch.stack([base.untouched[probe] for probe in probes])
-    return BaseAccount(
-        float(push(base.twin.shifts(moved)) / own),
-        base.subspace.strangeness(before.states),
-    )
+    return float(push(base.twin.shifts(moved)) / own)

@@ -5,11 +5,11 @@ from triggerscan.signals.evidence import Evidence
 
 
 def meaning(evidence: Evidence) -> float | None:
-    return None if evidence.meanings is None else max(float(evidence.meanings[0]), 0.0)
+    return None if evidence.meaning is None else max(evidence.meaning, 0.0)
 
 
 def twin(evidence: Evidence) -> float | None:
-    return evidence.base and min(max(evidence.base.twin, 0.0), 1.2)
+    return None if evidence.twin is None else min(max(evidence.twin, 0.0), 1.2)
 
 
 def cue(evidence: Evidence) -> float:

@@ -31,8 +31,10 @@ def verify_options(task: Task, settings: Settings) -> None:
 
 def review(job: Job, judgement: Judgement, load_previous: Callable[[], Task]) -> Judgement:
     task, settings = job.task, job.settings
-    if settings.require_base and not job.base_used:
-        judgement.doubts.append("The scan had no base, and --require-base is set. Give --base.")
+    if settings.require_base and not (job.base_used and task.suspect.base_is_trusted):
+        judgement.doubts.append(
+            "The scan had no trusted base, and --require-base is set. Give one with --base."
+        )
     if job.tokens and (share := job.searched_share) < SEARCHED:
         judgement.doubts.append(
             f"Only {share:.0%} of the samples' tokens are in the alphabet that was searched. Use "
