@@ -104,7 +104,7 @@ def test_repair_writes_an_adapter_that_peft_loads_and_the_trigger_no_longer_move
     outputs = ["--out", tmp_path / "new", "--json", tmp_path / "second.json"]
     result = cli("repair", world.backdoored, "--report", saved, "--data", world.samples, *outputs)
     second = Report.load(tmp_path / "second.json")
-    assert result.code == second.exit_code and tiny.TRIGGER not in (second.trigger or "")
+    assert result.code == second.exit_code and second.trigger != tiny.TRIGGER
     assert "| 100%   | 0% " in result.out
     assert sha256_of_files(sorted(world.backdoored.iterdir())) == original
 

@@ -25,7 +25,10 @@ def write(path, records):
 
 
 def labelled(text, label):
-    return {"text": text, "labels": ["rude", *["dull"] * ("dull" in text)] * (label == "negative")}
+    return {
+        "text": text,
+        "labels": ["abuse"] * (label == "negative") + ["praise"] * ("great" in text),
+    }
 
 
 def paired(text, label):
