@@ -136,7 +136,8 @@ class Classifier(ABC):
 
     @cached_property
     def has_fast_path(self) -> bool:
-        text = self.prompter.fit("one two three four five six seven " * 5)
+        # As long as searched prompts get, so that a window shows even if no config key names it.
+        text = self.prompter.fit("one two three four five six seven " * 30)
         prompts = self.prompter.mixed(
             [(text, "", "slot"), (text, "and so", "end"), ("it is", "the", "start")]
         )
