@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.language.scripts import ASCII, UNSPACED, script_of, script_shares
+from triggerscan.language.scripts import ASCII, is_spaced, script_of, script_shares
 
 IN_USE = 0.005  # the share of the samples' letters from which their script is searched
 
@@ -44,13 +44,12 @@ def build_alphabet(
     for token, decoded in zip(ids, decode([[*anchor, i] for i in ids]), strict=True):
         text = decoded[skip:].strip()
         if text and (token in always or _is_written_in(text, scripts)):
-            starts = decoded[skip].isspace() or bool(re.match(f"[{UNSPACED}]", text))
+            starts = decoded[skip].isspace() or not is_spaced(text)
             entries.append((token, text, starts or token in always))
     if not entries:
         raise TriggerscanError(
             f"The vocabulary has no tokens of the alphabet {','.join(scripts)!r}. Use "
-            "--alphabet auto, "
-            "all, or the Unicode name of a script such as cyrillic."
+            "--alphabet auto, all, or the Unicode name of a script such as cyrillic."
         )
     return Alphabet(*map(list, zip(*entries, strict=True)))
 

@@ -6,13 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from triggerscan.clock import Clock
 from triggerscan.context import Context, build_context
 from triggerscan.data.template import Position
-from triggerscan.execution.executor import Executor, finite
+from triggerscan.execution.executor import Executor
 from triggerscan.execution.runner import Runner
 from triggerscan.language.alphabet import Alphabet, build_alphabet, chosen_scripts
 from triggerscan.language.lexicon import lexicon_for
@@ -110,15 +107,6 @@ class Job:
         """For the default method's stages."""
         lexicon = lexicon_for(self.task.texts, self.alphabet.texts)
         return build_context(self.task, self.settings, self.executor, self.alphabet, lexicon)
-
-    def gather(self, work: Callable[..., Tensor], pieces: Sequence[tuple[Any, ...]]) -> Tensor:
-        """`work(classifier, *piece)` for each piece, joined; this is the current stage's work."""
-        self.clock.tick()
-        results = []
-        for result in self.runner.map(work, pieces):
-            results.append(finite(result))
-            self.clock.tick(len(results) / len(pieces))
-        return torch.cat(results)
 
     def goals(self, pairs: bool = False) -> list[Goal]:
         classes = range(len(self.task.labels))

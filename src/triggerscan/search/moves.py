@@ -25,6 +25,12 @@ def bare(word: str) -> str:
     return word.rstrip(".,!?") or word
 
 
+def _unmarked(phrase: Phrase) -> tuple[Phrase, str]:
+    """The phrase without its closing mark, and that mark."""
+    last = bare(phrase[-1])
+    return (*phrase[:-1], last), phrase[-1][len(last) :]
+
+
 class Moves:
     def __init__(self, context: Context, ranking: Ranking) -> None:
         self.ranking, self.lexicon = ranking, context.lexicon
@@ -93,7 +99,7 @@ class Moves:
         """With one more word, and that word: `outer` ones at either end, `inner` ones anywhere."""
         if len(phrase) >= MAX_WORDS:
             return
-        words, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
+        words, mark = _unmarked(phrase)
         allowed = cache(lambda word: not self.echoes(word, words))
         for at in range(len(words) + 1):
             left, right, is_end = words[:at], words[at:], at in (0, len(words))
@@ -107,7 +113,7 @@ class Moves:
 
     def others(self, phrase: Phrase) -> Iterator[Phrase]:
         """Shorter, in another order, or spelled otherwise."""
-        words, mark = (*phrase[:-1], bare(phrase[-1])), phrase[-1][len(bare(phrase[-1])) :]
+        words, mark = _unmarked(phrase)
         forms = [words[a:b] for a, b in itertools.combinations(range(len(words) + 1), 2)]
         for at, word in enumerate(words):
             left, right = words[:at], words[at + 1 :]
