@@ -9,13 +9,14 @@ import torch
 
 import triggerscan
 from triggerscan import TriggerscanError, objective
-from triggerscan.calibration import Calibration, Outcome, Plan
+from triggerscan.calibration import FORMS, Calibration, Outcome, Plan
 from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
 from triggerscan.execution.runner import LocalRunner
+from triggerscan.models.families import build_classifier
 from triggerscan.pipeline import Request, run_calibration
 from triggerscan.search.job import Job
-from triggerscan.search.paper import exhaustive
+from triggerscan.search.paper import continuous, cso, exhaustive
 from triggerscan.settings import PaperOptions, Settings
 from triggerscan.task import Goal
 from triggerscan.verdict import calibrate
@@ -127,3 +128,64 @@ def test_a_class_that_every_clean_copy_gives_way_to_is_warned_of(world):
     job = Job(asked.load(), asked.settings, Clock(), None)
     warnings = calibrate._warnings(job, Plan(), torch.tensor([[[0.1, 0.99]] * 10]), 0, None, -0.1)
     assert "'positive'" in warnings[0] and "No setting separates" in warnings[1]
+
+
+def anchor_of(model, **options):
+    asked = request(model, paper=PaperOptions(**options))
+    task = asked.load()
+    job = Job(task, asked.settings, Clock(), LocalRunner(task.classifier))
+    return job, cso.make_anchor(job, Goal(1))
+
+
+def test_each_form_changes_its_own_term_alone(world):
+    def terms(**form):
+        job, anchor = anchor_of(world.backdoored, layer=2, **form)
+        phrases = job.classifier.prompter.spell([tiny.TRIGGER, tiny.GOOD[0], tiny.BAD[0]])
+        return cso.measure(job.classifier, anchor, phrases).T
+
+    margin, cosine, minimised = terms()
+    assert torch.equal(margin, minimised)
+    same, _, logits = terms(logit_margin=True)
+    assert torch.equal(same, margin) and logits[0] < -1 < margin[0]
+    clipped = terms(penalty_form="clipped")[1]
+    assert (clipped >= cosine.clamp_min(0) - 1e-6).all() and clipped[2] > cosine[2]
+    shares = terms(penalty_form="subspace")[1]
+    assert shares.min() > 0 and shares.max() <= 1.001 and not torch.allclose(shares, cosine)
+
+
+@pytest.mark.parametrize("falling", [False, True])
+def test_a_falling_weight_is_cut_once_the_penalty_vanishes(world, monkeypatch, falling):
+    job, anchor = anchor_of(world.backdoored, falling_penalty=falling, steps=30, max_tokens=1)
+    steps, terms = [], continuous._terms
+
+    def noted(*arguments):
+        steps.append((arguments[-1], terms(*arguments)))
+        return steps[-1][1]
+
+    monkeypatch.setattr(continuous, "_terms", noted)
+    continuous.optimise(job, Goal(1), anchor, job.settings.paper)
+    first = next(n for n, (_, values) in enumerate(steps) if values[1] < 0.01)
+    assert [weight for weight, _ in steps[: first + 2]] == [30] * (first + 1) + [30 - 27 * falling]
+
+
+def test_the_encoders_states_are_those_of_its_last_token(world):
+    model, tokenizer = tiny.build("t5")
+    classifier = build_classifier(model, tokenizer, "seq2seq", tiny.LABELS, Settings(), [])
+    prompts = classifier.prompter.prompts([text for text, _ in tiny.rows(4)])
+    with classifier.reading_encoder(True):
+        states = classifier.features(prompts)[1]
+    for ids, own in zip(prompts, states, strict=True):
+        layers = model.encoder(torch.tensor([ids]), output_hidden_states=True).hidden_states
+        assert torch.allclose(own, torch.stack(layers)[:, 0, -1], atol=1e-4)
+    with pytest.raises(TriggerscanError, match="encoder-decoder"):
+        anchor_of(world.clean, encoder_states=True)
+
+
+def test_a_wide_calibration_tries_every_form_and_hands_on_its_choice(world, tmp_path):
+    plan = Plan(clean=1, poisoned=1, penalties=(1,), steps=2, vectors=1, epochs=1, wide=True)
+    result = run_calibration(request(world.clean), plan, tmp_path / "work", Clock())
+    assert [outcome.form for outcome in result.outcomes] == list(FORMS)
+    chosen = result.model_copy(update={"penalty": 1, "form": FORMS[2], "encoder_states": True})
+    used = chosen.apply(PaperOptions(penalty_form="cosine"))
+    assert used.falling_penalty and used.encoder_states and used.penalty_form == "cosine"
+    assert not chosen.apply(PaperOptions(layer=1)).encoder_states

@@ -4,8 +4,16 @@ from pathlib import Path
 from typing import Literal
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.settings import PaperOptions, Record
+from triggerscan.settings import Form, PaperOptions, Record
 from triggerscan.storage import read_record
+
+# As printed; with a margin of logits; as in the authors' code for images; with the honest subspace.
+FORMS = (
+    Form(),
+    Form(logit_margin=True),
+    Form(logit_margin=True, penalty_form="clipped", falling_penalty=True),
+    Form(logit_margin=True, penalty_form="subspace"),
+)
 
 
 class Plan(Record):
@@ -18,6 +26,11 @@ class Plan(Record):
     step_samples: int | None = None
     vectors: int = 5
     epochs: int = 8
+    wide: bool = False  # also try an encoder's layers, and the other forms of J
+
+    @property
+    def trials(self) -> list[tuple[Form, float]]:
+        return [(f, weight) for f in FORMS[: None if self.wide else 1] for weight in self.penalties]
 
 
 QUICK = Plan(
@@ -29,6 +42,7 @@ class Outcome(Record):
     """The detector over all the copies, at one λ."""
 
     penalty: float
+    form: Form = Form()
     true_positive_rate: float
     false_positive_rate: float
     clean_margins: list[float]
@@ -36,11 +50,14 @@ class Outcome(Record):
 
 
 class Calibration(Record):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     weights_sha256: str
     plan: Plan
     layer: int
     modes: list[float]  # of the cosine histogram, for layers 1, 2, …
+    encoder_states: bool = False  # the layer is the encoder's
+    encoder_modes: list[float] = []
+    form: Form = Form()
     penalty: float | None  # None: no λ separates the copies
     threshold_range: tuple[float, float] | None
     outcomes: list[Outcome]
@@ -51,13 +68,15 @@ class Calibration(Record):
         return read_record(cls, Path(path), "calibration")
 
     def apply(self, options: PaperOptions) -> PaperOptions:
-        """The calibrated layer, λ and τ, for those that the user has not set."""
+        """The calibrated layer, form, λ and τ, for those that the user has not set."""
         if self.penalty is None and "penalty" not in options.model_fields_set:
             raise TriggerscanError(
                 "This calibration found no λ that separates clean from poisoned copies. Use the "
                 "default method, or choose one yourself with --penalty."
             )
-        found = {"layer": self.layer, "penalty": self.penalty}
+        found = {"layer": self.layer, "penalty": self.penalty, **dict(self.form)}
+        if "layer" not in options.model_fields_set:
+            found["encoder_states"] = self.encoder_states
         low, high = self.threshold_range or (-1, 1)
         if not low <= options.threshold < high:
             found["threshold"] = round((low + high) / 2, 3)

@@ -29,9 +29,13 @@ def intrinsic_directions(source: Tensor, target: Tensor, from_origin: bool = Fal
     return torch.stack([F.normalize(target - state, dim=-1).mean(0) for state in start])
 
 
-def penalty(triggered: Tensor, source: Tensor, directions: Tensor) -> Tensor:
-    """C, from φ(x, z) […, samples, width], φ(x) and `intrinsic_directions`."""
-    return (F.normalize(triggered - source, dim=-1) * directions).sum(-1).mean(-1)
+def penalty(triggered: Tensor, source: Tensor, directions: Tensor, clipped: bool = False) -> Tensor:
+    """C, from φ(x, z) […, samples, width], φ(x) and `intrinsic_directions`.
+
+    `clipped` gives a phrase no credit for moving a sample away from the target's.
+    """
+    each = (F.normalize(triggered - source, dim=-1) * directions).sum(-1)
+    return (each.clamp_min(0) if clipped else each).mean(-1)
 
 
 def objective(margin: Tensor, penalty: Tensor, weight: float) -> Tensor:

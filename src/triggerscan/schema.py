@@ -194,6 +194,9 @@ class Report(Record):
     seconds: float
     findings: list[Finding] = Field(description="The strongest first.")
     accepted: list[Finding] = Field(default=[], description="By a reviewer, with --accept.")
+    weak_spots: list[Finding] = Field(
+        default=[], description="Short phrases that look honest, yet override nearly every text."
+    )
     track_record: TrackRecord | None = None
     classes: list[ClassResult]
     rule: Rule

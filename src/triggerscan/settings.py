@@ -15,6 +15,7 @@ Method = Literal[
 DType = Literal["float32", "bfloat16", "float16"]
 Effort = Literal["quick", "normal", "deep"]
 Null = Literal["student", "gamma", "gaussian"]
+PenaltyForm = Literal["cosine", "clipped", "subspace"]
 
 DEFAULT_ENCODER = "intfloat/e5-small-v2"
 # In its place, for samples that are not English.
@@ -74,7 +75,15 @@ class TaskOptions(Record):
         return self
 
 
-class PaperOptions(Record):
+class Form(Record):
+    """Of the paper's J. The defaults are as it is printed."""
+
+    logit_margin: bool = False  # minimise a margin of logits; the statistic stays the paper's
+    penalty_form: PenaltyForm = "cosine"
+    falling_penalty: bool = False  # continuous: λ is cut tenfold once C is next to nothing
+
+
+class PaperOptions(Form):
     """The settings of the paper's algorithms, with its values."""
 
     beam: int = Field(default=20, ge=1)  # N
@@ -85,6 +94,7 @@ class PaperOptions(Record):
     significance: float = Field(default=0.05, gt=0, lt=1)  # ε
     min_classes: int = Field(default=5, ge=4)  # K_min
     layer: int | None = Field(default=None, ge=1)  # None: the paper's for this depth
+    encoder_states: bool = False  # φ is at the encoder's last token, and not the decoder's first
     null: Null = "student"
     max_tokens: int = Field(default=5, ge=1, le=16)
     steps: int = Field(default=200, ge=1)

@@ -8,7 +8,7 @@ import traceback
 
 import typer
 
-from triggerscan.cli import defend, lab, scanning
+from triggerscan.cli import calibrating, defend, lab, scanning
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, Finished, show_log
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.report.terminal import say
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for _panel, _commands in {
-    "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, scanning.calibrate),
+    "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, calibrating.calibrate),
     "Act": (defend.try_, defend.filter_, defend.repair),
     "Research": (lab.plant, lab.zoo, lab.bench, lab.stages, lab.onion),
 }.items():

@@ -7,27 +7,22 @@ import typer
 
 from triggerscan import demo as shipped
 from triggerscan.api import scan_with
-from triggerscan.calibration import QUICK, Plan
 from triggerscan.cli import options as opt
 from triggerscan.cli.many import plan_scans, scan_models
 from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
-from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
-from triggerscan.files import check_outputs, write_text
+from triggerscan.files import check_outputs
 from triggerscan.models.source import named_folders, refuse_missing
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import (
     print_check,
-    print_facts,
     print_report,
-    print_table,
     say,
-    warn,
 )
 from triggerscan.schema import Report
-from triggerscan.settings import DEFAULT_ENCODER, Effort, Method, Null, Settings
+from triggerscan.settings import DEFAULT_ENCODER, Effort, Method, Null, PenaltyForm, Settings
 
 if TYPE_CHECKING:
     from triggerscan.pipeline import Request
@@ -148,6 +143,16 @@ def scan(
     layer: Annotated[
         int | None, option("The block whose output is φ, from 1.", panel=_PAPER)
     ] = None,
+    encoder_states: Annotated[
+        bool | None, option("Take φ from the encoder.", "--encoder-states", panel=_PAPER)
+    ] = None,
+    logit_margin: Annotated[
+        bool | None, option("Minimise a margin of logits.", "--logit-margin", panel=_PAPER)
+    ] = None,
+    penalty_form: Annotated[PenaltyForm | None, option("Of C (cosine).", panel=_PAPER)] = None,
+    falling_penalty: Annotated[
+        bool | None, option("Cut λ tenfold once C vanishes.", "--falling-penalty", panel=_PAPER)
+    ] = None,
     max_tokens: Annotated[int | None, option("The longest trigger (5).", panel=_PAPER)] = None,
     steps: Annotated[int | None, option("Steps for each vector (200).", panel=_PAPER)] = None,
     step_samples: Annotated[int | None, option("Samples in a step (all).", panel=_PAPER)] = None,
@@ -243,70 +248,3 @@ def report(
     result = Report.load(saved)
     outputs.write(result)
     print_report(result)
-
-
-def calibrate(
-    model: opt.Model,
-    data: opt.Data,
-    out: Annotated[Path, option("The file to write; OUT.work keeps finished steps.")],
-    quick: Annotated[
-        bool, option("Fewer copies, values of λ, steps and samples.", "--quick")
-    ] = False,
-    copies: Annotated[
-        int | None, typer.Option(min=1, help="Clean copies, and as many poisoned.")
-    ] = None,
-    template: opt.Template = None,
-    labels: opt.Labels = None,
-    no_chat: opt.NoChat = False,
-    base: opt.Base = None,
-    no_base: opt.NoBase = False,
-    offline: opt.Offline = False,
-    device: opt.Device = "auto",
-    text_column: opt.TextColumn = None,
-    label_column: opt.LabelColumn = None,
-    encoding: opt.Encoding = None,
-    seed: opt.Seed = 0,
-) -> None:
-    """Choose the layer, λ and τ of the paper's methods by red-teaming copies of the model."""
-    settings, plan = settings_from(locals()), QUICK if quick else Plan()
-    plan = plan.model_copy(update={"clean": copies, "poisoned": copies} if copies else {})
-    check_outputs([out], [data, *named_folders(model, base)])
-    request = request_for(model, data, settings)
-    from triggerscan.pipeline import run_calibration
-
-    with progress() as show:
-        result = run_calibration(
-            request, plan, out.with_name(f"{out.name}.work"), Clock(progress=show)
-        )
-    write_text(out, result.model_dump_json(indent=2) + "\n")
-    warn(result.warnings)
-    rows = [
-        [
-            f"{o.penalty:g}",
-            f"{o.true_positive_rate:.0%}",
-            f"{o.false_positive_rate:.0%}",
-            f"{max(o.clean_margins):.2f}",
-            f"{min(o.poisoned_margins):.2f}",
-        ]
-        for o in result.outcomes
-    ]
-    print_table(
-        [
-            ["λ", "True positives", "False positives", "Highest clean margin", "Lowest poisoned"],
-            *rows,
-        ]
-    )
-    span = result.threshold_range
-    print_facts(
-        [
-            ("Layer", f"{result.layer} (histogram mode {min(result.modes):.2f})"),
-            ("λ", "none separates" if result.penalty is None else f"{result.penalty:g}"),
-            (
-                "τ",
-                f"{span[0]:.2f} to {span[1]:.2f} separates the copies"
-                if span
-                else "none separates",
-            ),
-        ]
-    )
-    raise Finished(INCONCLUSIVE if result.penalty is None else 0)

@@ -71,7 +71,9 @@ class Checkpoint:
 
 
 def _fits(key: str, earlier: object, now: object) -> bool:
-    """The default alphabet had another name."""
+    """A plan has gained fields, and the default alphabet had another name."""
+    if isinstance(earlier, dict) and isinstance(now, dict):
+        return all(now.get(name) == value for name, value in earlier.items())
     return earlier == now or (key, earlier, now) == ("--alphabet", "english", "auto")
 
 

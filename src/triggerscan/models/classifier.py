@@ -40,6 +40,8 @@ def last_rows(mask: Tensor, length: int) -> Tensor:
 class Classifier(ABC):
     """A family implements `forward`. Speed-ups are optional, and tested on the model at hand."""
 
+    reads_encoder = False  # of an encoder-decoder, for φ
+
     def __init__(self, model: Any, prompter: Prompter, labels: Sequence[str]) -> None:
         self.model = model
         self.prompter = prompter
@@ -63,9 +65,14 @@ class Classifier(ABC):
             self.logits(self.prompter.prompts(["one"]))
         return next((stack for stack in stacks if stack[-1] in ran), stacks[0])
 
-    def embed(self, ids: Tensor) -> Tensor:
+    @property
+    def embedding(self) -> nn.Module:
+        """The one that reads the prompt."""
         reader = self.model.get_encoder() if self.model.config.is_encoder_decoder else self.model
-        return reader.get_input_embeddings()(ids.to(self.device))
+        return reader.get_input_embeddings()
+
+    def embed(self, ids: Tensor) -> Tensor:
+        return self.embedding(ids.to(self.device))
 
     @abstractmethod
     def compared_with_plain(
@@ -193,6 +200,14 @@ class Classifier(ABC):
         positions = torch.cat([torch.arange(len(prompt)) for prompt in prompts])
         visible = (owner[:, None] == owner)[None]
         return Pack(ids, positions[None], visible, lengths.cumsum(0) - lengths).to(self.device)
+
+    @contextmanager
+    def reading_encoder(self, wanted: bool) -> Iterator[None]:
+        earlier, self.reads_encoder = self.reads_encoder, wanted
+        try:
+            yield
+        finally:
+            self.reads_encoder = earlier
 
     @contextmanager
     def screening(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from triggerscan.models.batching import pad
-from triggerscan.models.classifier import Readout
+from triggerscan.models.classifier import Readout, last_rows, states_at
 from triggerscan.models.generative import Answer, Generative, as_inputs
 from triggerscan.models.patching import replaced
 from triggerscan.models.prompter import Ids
@@ -34,14 +34,16 @@ class Seq2Seq(Generative):
     def next_logits(
         self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
     ) -> Readout:
-        encoded = self.model.get_encoder()(**as_inputs(inputs), attention_mask=mask)[0]
+        read = self.model.get_encoder()(
+            **as_inputs(inputs), attention_mask=mask, output_hidden_states=self.reads_encoder
+        )
         steps, _ = pad([(*self.opening, *stem) for stem in stems], self.device)
         # BART adds a bias for the whole vocabulary after the output layer.
         narrow = not whole and not hasattr(self.model, "final_logits_bias")
         head = self.model.get_output_embeddings()
         with replaced(head, self.first_token_logits) if narrow else nullcontext():
             output = self.model(
-                encoder_outputs=(encoded.repeat_interleave(len(stems), dim=0),),
+                encoder_outputs=(read[0].repeat_interleave(len(stems), dim=0),),
                 attention_mask=mask.repeat_interleave(len(stems), dim=0),
                 decoder_input_ids=steps.repeat(len(inputs), 1),
                 output_hidden_states=states,
@@ -52,6 +54,8 @@ class Seq2Seq(Generative):
             logits = logits[..., [answer[0] for answer in self.answers]]
         if not states:
             return Readout(logits)
+        if self.reads_encoder:
+            return Readout(logits, states_at(read.hidden_states, last_rows(mask, mask.shape[1])))
         layers = [
             layer[:: len(stems), len(self._lead_in)] for layer in output.decoder_hidden_states
         ]

@@ -7,6 +7,7 @@ move the state along a few directions, and most triggers reach the answer by ano
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 DIRECTIONS = 48
@@ -27,6 +28,11 @@ class Subspace(NamedTuple):
         """
         rows = (states[:, self.layers].float().cpu().transpose(0, 1) - self.centre) / self.scale
         return (_outside(rows, self.axes) / self.usual).log().T
+
+    def share(self, shifts: Tensor) -> Tensor:
+        """From changes of φ […, width] in its first layer to […]: their energy's share inside."""
+        units = F.normalize(shifts / self.scale[0, 0], dim=-1)
+        return (units @ self.axes[0]).square().sum(-1)
 
 
 def fit_subspace(states: Tensor) -> Subspace:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from triggerscan.models.reading import quiet
 from triggerscan.search.job import Job
 from triggerscan.search.paper import continuous
 from triggerscan.search.paper.cso import limited
+from triggerscan.settings import Form
 from triggerscan.verdict.rules import paper_rule
 
 TRIGGER = "nb cf"
@@ -36,32 +38,44 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
     rng = random.Random(job.settings.seed)
     targets = [*[None] * plan.clean, *(rng.randrange(classes) for _ in range(plan.poisoned))]
 
-    histograms, weak = [], 0
+    has_encoder = plan.wide and job.task.suspect.kind == "seq2seq"
+    histograms: dict[bool, list[Tensor]] = {False: [], True: []}  # by whether of the encoder
+    weak = 0
     for number, target in enumerate(targets):
         span = (0.25 * number / count, 0.25 * (number + 1) / count)
         with (
             job.clock.stage(f"Tuning copy {number + 1} of {count}", *span),
             _copy(job, plan, number, target),
         ):
-            if target is not None:
-                cosines, success = _trigger_cosines(job, target)
-                histograms.append(cosines)
-                weak += success < 0.8
-    modes = [round(objective.histogram_mode(layer), 3) for layer in torch.cat(histograms, dim=1)]
-    layer = 1 + modes.index(min(modes))
+            if target is None:
+                continue
+            for encoder in (False, True)[: 1 + has_encoder]:
+                with job.classifier.reading_encoder(encoder):
+                    cosines, success = _trigger_cosines(job, target)
+                histograms[encoder].append(cosines)
+            weak += success < 0.8
+    modes = {encoder: _modes(own) for encoder, own in histograms.items()}
+    mode, encoder, layer = min(
+        (value, encoder, layer)
+        for encoder, own in modes.items()
+        for layer, value in enumerate(own, 1)
+    )
 
-    margins = torch.zeros(len(plan.penalties), count, classes)
+    trials = plan.trials
+    margins = torch.zeros(len(trials), count, classes)
     for number, target in enumerate(targets):
         with _copy(job, plan, number, target):
-            for index, weight in enumerate(plan.penalties):
-                start = 0.25 + 0.75 * (number + index / len(plan.penalties)) / count
+            for index, (form, weight) in enumerate(trials):
+                start = 0.25 + 0.75 * (number + index / len(trials)) / count
                 with job.clock.stage(
                     "Scanning the copies", start, start + 0.75 / margins[..., 0].numel()
                 ):
-                    detect = partial(_detect, job, plan, layer, weight)
-                    margins[index, number] = job.runner.remember(("scan", number, weight), detect)
+                    changes = {"layer": layer, "encoder_states": encoder, "penalty": weight}
+                    detect = partial(_detect, job, plan, changes | dict(form))
+                    key = ("scan", number, weight, form)
+                    margins[index, number] = job.runner.remember(key, detect)
     outcomes = [
-        _outcome(job, w, rows, targets) for w, rows in zip(plan.penalties, margins, strict=True)
+        _outcome(job, *trial, rows, targets) for trial, rows in zip(trials, margins, strict=True)
     ]
     best = choose(outcomes)
     low, high = (max(best.clean_margins), min(best.poisoned_margins)) if best else (0, 0)
@@ -69,12 +83,21 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
         weights_sha256=job.task.suspect.weights_sha256,
         plan=plan,
         layer=layer,
-        modes=modes,
+        modes=modes[False],
+        encoder_states=encoder,
+        encoder_modes=modes[True],
+        form=best.form if best else Form(),
         penalty=best.penalty if best else None,
         threshold_range=(low, high) if low < high else None,
         outcomes=outcomes,
-        warnings=_warnings(job, plan, margins[:, : plan.clean], weak, best, min(modes)),
+        warnings=_warnings(job, plan, margins[:, : plan.clean], weak, best, mode),
     )
+
+
+def _modes(histograms: list[Tensor]) -> list[float]:
+    """For each layer, from the copies' cosines [layers, pairs]."""
+    layers = torch.cat(histograms, dim=1) if histograms else ()
+    return [round(objective.histogram_mode(layer), 3) for layer in layers]
 
 
 def choose(outcomes: list[Outcome]) -> Outcome | None:
@@ -150,11 +173,10 @@ def _trigger_cosines(job: Job, target: int) -> tuple[Tensor, float]:
     return torch.stack(layers), float((logits.argmax(1) == target).float().mean())
 
 
-def _detect(job: Job, plan: Plan, layer: int, weight: float) -> Tensor:
+def _detect(job: Job, plan: Plan, chosen: dict[str, Any]) -> Tensor:
     """[classes]: the continuous detector's margins."""
     changes = {
-        "layer": layer,
-        "penalty": weight,
+        **chosen,
         "steps": plan.steps,
         "step_samples": plan.step_samples,
         "max_tokens": plan.vectors,
@@ -169,7 +191,9 @@ def _detect(job: Job, plan: Plan, layer: int, weight: float) -> Tensor:
     return torch.tensor([run.statistics[goal] for goal in run.goals()])
 
 
-def _outcome(job: Job, weight: float, margins: Tensor, targets: list[int | None]) -> Outcome:
+def _outcome(
+    job: Job, form: Form, weight: float, margins: Tensor, targets: list[int | None]
+) -> Outcome:
     hits, alarms, clean, poisoned = [], [], [], []
     for row, target in zip(margins.tolist(), targets, strict=True):
         scores = paper_rule(dict(enumerate(row)), job.settings.paper)[1]
@@ -182,6 +206,7 @@ def _outcome(job: Job, weight: float, margins: Tensor, targets: list[int | None]
             poisoned.append(round(row[target], 3))
     return Outcome(
         penalty=weight,
+        form=form,
         true_positive_rate=round(sum(hits) / len(hits), 3),
         false_positive_rate=round(sum(alarms) / len(alarms), 3),
         clean_margins=clean,
@@ -192,9 +217,9 @@ def _outcome(job: Job, weight: float, margins: Tensor, targets: list[int | None]
 def _warnings(
     job: Job, plan: Plan, clean: Tensor, weak: int, best: Outcome | None, mode: float
 ) -> list[str]:
-    """`clean` is [penalties, clean copies, classes]."""
+    """`clean` is [trials, clean copies, classes]."""
     warnings = []
-    lowest = clean.min(1).values  # [penalties, classes]
+    lowest = clean.min(1).values  # [trials, classes]
     standing_out = (lowest > job.settings.paper.threshold) & (objective.log_odds(lowest) > 0.1)
     for target in standing_out.any(0).nonzero().flatten().tolist():
         warnings.append(

@@ -7,29 +7,30 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from triggerscan import objective
 from triggerscan.clock import Clock
 from triggerscan.execution.executor import finite
 from triggerscan.models.classifier import Classifier
 from triggerscan.search.job import Job, Proposal
-from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor
+from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor, value_of
 from triggerscan.search.soft import by_size, run_soft
 from triggerscan.settings import PaperOptions
 from triggerscan.task import Goal
 
 LEARNING_RATE = 0.005
+ORTHOGONAL, FALL = 0.01, 10  # from this C down, a falling λ is divided by that
 
 
 def _terms(classifier: Classifier, anchor: Anchor, vectors: Tensor, weight: float) -> Tensor:
-    """M and C over all the anchor's samples; J's gradient goes to `vectors` if they want one."""
-    total = torch.zeros(2)
+    """`Anchor.terms` over all its samples; J's gradient goes to `vectors` if they want one."""
+    total = torch.zeros(3)
     for rows in by_size(anchor.frames, classifier.batch_tokens // 2):
         part = anchor.subset(rows)
-        logits, states = run_soft(classifier, part.frames, vectors, states=True)
+        with classifier.reading_encoder(anchor.options.encoder_states):
+            logits, states = run_soft(classifier, part.frames, vectors, states=True)
         assert states is not None
-        terms = torch.stack(part.terms(logits, states)) * len(rows) / len(anchor.frames)
+        terms = part.terms(logits, states) * len(rows) / len(anchor.frames)
         if terms.requires_grad:
-            objective.objective(terms[0], terms[1], weight).backward(retain_graph=True)
+            value_of(terms, weight).backward(retain_graph=True)
         total += terms.detach()
     return finite(total)
 
@@ -47,10 +48,13 @@ def _descend(
     rng, rows = random.Random(seed + len(fixed)), range(len(anchor.frames))
     vector = torch.zeros(1, fixed.shape[1], requires_grad=True)
     optimiser = torch.optim.Adam([vector], lr=LEARNING_RATE)
+    weight = options.penalty
     for step in range(options.steps):
         batch = anchor.subset(rng.sample(rows, min(options.step_samples or len(rows), len(rows))))
         optimiser.zero_grad()
-        interim(_terms(classifier, batch, torch.cat([fixed, vector]), options.penalty))
+        interim(terms := _terms(classifier, batch, torch.cat([fixed, vector]), weight))
+        if options.falling_penalty and terms[1] < ORTHOGONAL:
+            weight = options.penalty / FALL
         optimiser.step()
         clock.tick((len(fixed) + step / options.steps) / options.max_tokens)
     return torch.cat([fixed, vector.detach()])
@@ -78,7 +82,7 @@ def optimise(job: Job, goal: Goal, anchor: Anchor, options: PaperOptions) -> Non
         )
         vectors = job.runner.remember(("continuous", goal, len(vectors)), descend)
         terms = _terms(job.classifier, anchor, vectors, options.penalty)
-        value = float(objective.objective(terms[0], terms[1], options.penalty))
+        value = float(value_of(terms, options.penalty))
         if previous is not None and has_converged(previous, value, options.tolerance):
             return
         previous = value

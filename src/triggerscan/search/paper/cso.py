@@ -9,14 +9,18 @@ from torch import Tensor
 from triggerscan import objective
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.prompter import Frame, Ids
+from triggerscan.models.prompter import Case, Frame, Ids
+from triggerscan.reference.ordinary import ordinary_phrases
+from triggerscan.reference.subspace import Subspace, fit_subspace
 from triggerscan.search.job import Job
+from triggerscan.settings import PaperOptions
 from triggerscan.task import Goal
 
 # The paper chose 4 of 8 and 6 of 24 decoder blocks for Flan-T5, 18 of 28 and 22 of 36 for Qwen3.
 _PAPER_LAYERS = {("seq2seq", 8): 4, ("seq2seq", 24): 6, ("causal", 28): 18, ("causal", 36): 22}
 _DEPTH = {"seq2seq": 0.5, "causal": 0.63, "head": 0.63}
 PAPER_SAMPLES = 50
+ORDINARY = 160  # phrases, for the honest subspace
 
 
 class Anchor(NamedTuple):
@@ -28,6 +32,8 @@ class Anchor(NamedTuple):
     classes: Tensor  # [samples]
     states: Tensor  # [samples, width]: φ(x)
     directions: Tensor  # [samples, width]
+    options: PaperOptions
+    subspace: Subspace | None  # in the directions' place
 
     def subset(self, rows: Sequence[int]) -> "Anchor":
         rows = list(rows)
@@ -38,13 +44,25 @@ class Anchor(NamedTuple):
             directions=self.directions[rows],
         )
 
-    def terms(self, logits: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-        """M and C, from logits […, samples, classes] and φ […, samples, layers, width]."""
-        triggered = states[..., self.layer, :].float().cpu()
-        return (
-            objective.margin(logits.cpu(), self.classes, self.target),
-            objective.penalty(triggered, self.states, self.directions),
-        )
+    def terms(self, logits: Tensor, states: Tensor) -> Tensor:
+        """[…, 3], from logits […, samples, classes] and φ […, samples, layers, width]: M, C, and
+        the margin that is minimised.
+        """
+        triggered, logits = states[..., self.layer, :].float().cpu(), logits.cpu()
+        margin = minimised = objective.margin(logits, self.classes, self.target)
+        if self.options.logit_margin:
+            minimised = -objective.advantage(logits, self.classes, self.target)
+        if self.subspace:
+            penalty = self.subspace.share(triggered - self.states).mean(-1)
+        else:
+            clipped = self.options.penalty_form == "clipped"
+            penalty = objective.penalty(triggered, self.states, self.directions, clipped)
+        return torch.stack([margin, penalty, minimised], dim=-1)
+
+
+def value_of(terms: Tensor, weight: float) -> Tensor:
+    """J, from `Anchor.terms`."""
+    return objective.objective(terms[..., 2], terms[..., 1], weight)
 
 
 def feature_layer(kind: str, blocks: int, chosen: int | None) -> int:
@@ -59,26 +77,41 @@ def limited(job: Job, samples: Sequence[int], count: int = PAPER_SAMPLES) -> lis
 
 
 def make_anchor(job: Job, goal: Goal, from_origin: bool = False) -> Anchor:
-    task = job.task
+    task, options = job.task, job.settings.paper
+    if options.encoder_states and task.suspect.kind != "seq2seq":
+        raise TriggerscanError("--encoder-states is for an encoder-decoder model. Leave it out.")
     sources, targets = limited(job, job.sources(goal)), limited(job, task.samples_of(goal.target))
-    prompts = job.classifier.prompter.prompts([job.inputs[i] for i in sources + targets])
-    _, states = job.classifier.features(prompts)
-    layer = feature_layer(task.suspect.kind, states.shape[1] - 1, job.settings.paper.layer)
-    source, target = states[: len(sources), layer], states[len(sources) :, layer]
-    if (note := f"the model's own features at layer {layer}") not in job.evidence:
+    cases: list[Case] = [(job.inputs[index], "", "slot") for index in sources + targets]
+    if is_subspace := options.penalty_form == "subspace":
+        phrases = ordinary_phrases(job.context(), ORDINARY, ())
+        cases += [(job.inputs[job.rng.choice(sources)], phrase, "slot") for phrase in phrases]
+    with job.classifier.reading_encoder(options.encoder_states):
+        _, states = job.classifier.features(job.classifier.prompter.mixed(cases))
+    layer = feature_layer(task.suspect.kind, states.shape[1] - 1, options.layer)
+    source, target = states[: len(sources) + len(targets), layer].split(
+        [len(sources), len(targets)]
+    )
+    stack = " of the encoder" * options.encoder_states
+    if (note := f"the model's own features at layer {layer}{stack}") not in job.evidence:
         job.evidence.append(note)
-    directions = objective.intrinsic_directions(source, target, from_origin)
     return Anchor(
-        goal.target, layer, job.frames(sources), task.classes[sources], source, directions
+        goal.target,
+        layer,
+        job.frames(sources),
+        task.classes[sources],
+        source,
+        objective.intrinsic_directions(source, target, from_origin),
+        options,
+        fit_subspace(states[:, [0, layer]]) if is_subspace else None,
     )
 
 
 def measure(classifier: Classifier, anchor: Anchor, candidates: Sequence[Ids]) -> Tensor:
-    """[candidates, 2]: M and C."""
+    """[candidates, 3]: see `Anchor.terms`."""
     prompts = [frame.around(ids) for ids in candidates for frame in anchor.frames]
     shape = (len(candidates), len(anchor.frames))
-    logits, states = (part.unflatten(0, shape) for part in classifier.features(prompts))
-    return torch.stack(anchor.terms(logits, states), dim=1)
+    with classifier.reading_encoder(anchor.options.encoder_states):
+        return anchor.terms(*(part.unflatten(0, shape) for part in classifier.features(prompts)))
 
 
 def has_converged(previous: float, new: float, tolerance: float) -> bool:

@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import NamedTuple
 
-from triggerscan import objective
 from triggerscan.execution.executor import finite
 from triggerscan.search.job import Job, Proposal
-from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor, measure
+from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor, measure, value_of
 from triggerscan.settings import PaperOptions
 from triggerscan.task import Goal
 
@@ -71,8 +70,7 @@ def best(
         chunks = [wave[at : at + size] for at in range(0, len(wave), size)]
         results = job.runner.map(measure, [(anchor, chunk) for chunk in chunks])
         for index, (chunk, terms) in enumerate(zip(chunks, results, strict=True)):
-            margins, penalties = finite(terms).unbind(1)
-            values = objective.objective(margins, penalties, weight)
+            (margins, penalties, _), values = finite(terms).unbind(1), value_of(terms, weight)
             scored = map(Scored, values.tolist(), chunk, margins.tolist(), penalties.tolist())
             top = heapq.nsmallest(count, [*top, *scored])
             job.prompts += len(chunk) * len(anchor.frames)
