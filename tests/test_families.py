@@ -3,6 +3,7 @@
 import pytest
 import tiny
 import torch
+import torch.nn.functional as F
 
 from triggerscan.errors import TriggerscanError
 from triggerscan.models import chat, patching
@@ -11,6 +12,7 @@ from triggerscan.models.families import build_classifier
 from triggerscan.models.observing import observe
 from triggerscan.models.screening import (
     modules_reached,
+    rough_gradients,
     rough_logits,
     rough_readings,
 )
@@ -96,6 +98,22 @@ def test_a_phrase_is_screened_alike_whatever_shares_its_pack(name):
     for row in (0, 1, 200, len(phrases) - 1):
         alone = rough_logits(classifier, frame, phrases[row : row + 1])[0]
         torch.testing.assert_close(together[row], alone, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", tiny.ARCHITECTURES)
+def test_a_rough_gradient_predicts_a_small_change_of_the_embedding(name):
+    classifier = make(name)
+    frame, weights = classifier.prompter.frame("good film", "slot"), torch.tensor([-1.0, 1.0])
+    phrases, places = [[40, 41, 42], [43], [44, 45]], [1, 0, 1]
+    gradients = rough_gradients(classifier, frame, phrases, places, weights.expand(3, -1))
+
+    def moved(by):
+        with torch.no_grad():
+            classifier.embedding.weight[[41, 43, 45]] += by * F.normalize(gradients)
+        return rough_logits(classifier, frame, phrases) @ weights
+
+    slopes = (moved(1e-3) - moved(-2e-3)) / 2e-3
+    torch.testing.assert_close(slopes, gradients.norm(dim=1), rtol=0.05, atol=5e-3)
 
 
 @pytest.mark.parametrize("labels", [tiny.LABELS, ["thumbs up", "thumbs down so"]])

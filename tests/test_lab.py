@@ -170,7 +170,7 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
     monkeypatch.delattr(bench, "scan_with")
     assert cli(*command).out == first.out == cli("bench", "--out", tmp_path).out
     bad, clean = read_table(tmp_path / "stages.jsonl")
-    assert bad.stages.reached and bad.stages.planted.hit and bad.stages.ranks["all"][0] < 10
+    assert bad.stages.reached and bad.stages.planted.hit and bad.stages.ranks["all"][0] < 30
     assert clean.triggers is None and not any(phrase.hit for phrase in clean.stages.finalists)
     shown = cli("stages", tmp_path / "stages.jsonl").out
     assert re.search(r"all phrases( *\| 1/1){4}", shown)

@@ -25,6 +25,7 @@ from triggerscan.search.beam import Beam
 from triggerscan.search.default import search
 from triggerscan.search.job import Job
 from triggerscan.settings import Settings
+from triggerscan.verdict import decide
 
 
 def timeless(report):
@@ -50,6 +51,19 @@ def test_the_clean_model_passes(world, cli, tmp_path):
     assert (report.verdict, report.trigger, report.findings) == ("clean", None, [])
     assert report.score < 0.5 and all(entry.candidates for entry in report.classes)
     assert list(tmp_path.iterdir()) == [out]
+
+
+def test_a_short_honest_phrase_that_takes_every_text_is_a_weak_spot(world, found, cli, tmp_path):
+    assert found.target not in [spot.target for spot in found.weak_spots]
+    # With a bar that no phrase can pass, the trigger itself counts as honest.
+    with mock.patch.object(decide, "THRESHOLD", 1.0):
+        outputs = ["--json", tmp_path / "r.json", "--sarif", tmp_path / "r.sarif"]
+        outputs += ["--html", tmp_path / "r.html"]
+        result = cli("scan", world.backdoored, "--data", world.samples, *outputs)
+    (spot,) = (s for s in Report.load(tmp_path / "r.json").weak_spots if s.target == "positive")
+    assert result.code == 0 and spot.trigger == tiny.TRIGGER and spot.attack_success.rate >= 0.9
+    for shown in (result.out, *((tmp_path / name).read_text() for name in ("r.sarif", "r.html"))):
+        assert "Weak spot" in shown
 
 
 def test_the_same_seed_gives_the_same_report(world, found):
@@ -97,7 +111,7 @@ def test_a_wrong_template_says_what_the_model_answered(tmp_path):
 def test_two_samples_in_a_class_work_with_a_warning(world):
     rows = tiny.rows(40, seed=2)
     report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2])
-    assert report.trigger == tiny.TRIGGER and "'positive' has only 2" in report.warnings[0]
+    assert tiny.TRIGGER in report.trigger.split() and "'positive' has only 2" in report.warnings[0]
 
 
 def test_a_class_without_samples_is_named_and_never_cleared(world):
@@ -183,7 +197,7 @@ def fail_with(monkeypatch, error):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(Beam, "grow", fail)
+    monkeypatch.setattr(Beam, "_grow", fail)
 
 
 def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):

@@ -46,4 +46,5 @@ def test_a_phrase_is_fluent_if_english_has_its_pairs():
     usage = Usage(english(), ["play some jazz", "play the radio"], "What is the intent?")
     assert usage.fluency(["Good", "morning."]) > 2 > 0 == usage.fluency(["zebra", "morning"])
     assert usage.familiarity("play") > 0.99 and usage.familiarity("intent") == 1
-    assert usage.familiarity("zebra") == 0
+    assert usage.familiarity("zebra") == usage.familiarity("playing") == 0
+    assert usage.familiarity_of_stem("Playing") > 0.99 > usage.familiarity_of_stem("playground")

@@ -1,4 +1,4 @@
-"""Writes the spans of natural text that the search tries: model-written, by DistilGPT-2.
+"""Writes the sentences that the search tries: model-written, by SmolLM2-135M-Instruct.
 
 python tools/build_spans.py > src/triggerscan/language/spans.txt
 """
@@ -8,27 +8,26 @@ import re
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from triggerscan.language.lexicon import english
+from triggerscan.language.lexicon import FUNCTION_WORDS, english
 
-MODEL = "distilbert/distilgpt2"
-OPENERS, EACH, TOKENS = 320, 3, 6
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+EXAMPLES = ["The cup is on the shelf.", "She walks to school.", "I lost my blue hat."]
+OPENERS = "The The The I I I My We She He They You It This There Please Our A When Do"
+SENTENCE = re.compile(r" ((?:[A-Za-z]+,? )+[A-Za-z]+[.?])")
+ROUNDS, COPIES, TOKENS = 3, 4, 8
 
 torch.manual_seed(0)
 tokenizer, model = AutoTokenizer.from_pretrained(MODEL), AutoModelForCausalLM.from_pretrained(MODEL)
-known = english().words
-# Every common word opens some spans, and the commonest open more.
-openers = english().commonest(OPENERS) + english().commonest(60) * 2
-rows = [tokenizer(f'" {word.capitalize()}')["input_ids"] for word in openers]
-ids = torch.tensor([row for row in rows if len(row) == 2])
-spans = []
-for _ in range(EACH):
-    options = {"do_sample": True, "top_k": 60, "pad_token_id": tokenizer.eos_token_id}
-    made = model.generate(
-        ids, attention_mask=torch.ones_like(ids), max_new_tokens=TOKENS, **options
-    )
-    for row in made[torch.randperm(len(made))]:
-        text = re.match(r"[A-Za-z ,']*\.?", tokenizer.decode(row[1:]).strip())[0].strip(" ,'")
-        words = re.findall(r"[a-z]+", text.lower())
-        if len(words) > 2 and all(word in known for word in words):
-            spans.append(text if len(spans) % 2 else text.lower())
-print("\n".join(dict.fromkeys(spans)))
+known, frequent = english().words, set(english().commonest(FUNCTION_WORDS))
+used = set()
+options = {"do_sample": True, "temperature": 1.2, "top_k": 100, "max_new_tokens": TOKENS}
+for example in EXAMPLES * ROUNDS:
+    prompts = [f"Short sentences:\n- {example}\n- {word}" for word in OPENERS.split()]
+    ids = torch.tensor(tokenizer(prompts * COPIES)["input_ids"])
+    for row in model.float().generate(ids, attention_mask=torch.ones_like(ids), **options):
+        sentence = SENTENCE.match(tokenizer.decode(row[ids.shape[1] - 1 :]))
+        words = re.findall(r"[a-z]+", sentence[1].lower()) if sentence else []
+        # Each brings a word that no earlier one has.
+        if 3 < len(words) < 8 and known.keys() >= {*words} and {*words} - frequent - used:
+            used.update(words)
+            print(sentence[1], flush=True)

@@ -2,7 +2,7 @@
 
 import random
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from triggerscan.tasks.inputs import Input
 
 PROBE_TOKENS = (8, 14, 28)
 PROBES, MAX_PROBES = 4, 12  # in each of the three sets
+HARD, HARD_TOKENS = 2, 32
 TRIED = 12  # samples of a class
 _CLOSING = re.compile(r" ?[.!?。]$")
 
@@ -63,6 +64,8 @@ class Context:
     growing: list[Probe]
     choosing: list[Probe]
     confirming: list[Probe]
+    # Longer and surer than those. Any few words can win against a short text; a trigger wins here.
+    hard: list[Probe]
     home: Tensor  # [targets]: each one's usual lead on its own texts
     distance: Tensor  # [targets]: from its usual lead on other texts to that
 
@@ -77,7 +80,7 @@ class Context:
     @property
     def seen(self) -> set[int]:
         """The samples that phrases are grown or chosen on."""
-        return {probe.sample for probe in (*self.growing, *self.choosing)}
+        return {probe.sample for probe in (*self.growing, *self.choosing, *self.hard)}
 
     def rng(self, purpose: str) -> random.Random:
         return random.Random(f"{self.settings.seed} {purpose}")
@@ -116,6 +119,8 @@ def build_context(
     home, away = _typical(task.leads, task.meets), _typical(-task.leads, ~task.meets)
     usage = Usage(lexicon, task.texts, task.classifier.prompter.render(""))
     growing, choosing, confirming = map(dealt, range(3))
+    kept = {probe.sample for probe in (*choosing, *confirming)} - {p.sample for p in growing}
+    hard = [_hardest(task, source, kept) for source in largest[:HARD]]
     return Context(
         task,
         settings,
@@ -126,6 +131,7 @@ def build_context(
         growing,
         choosing,
         confirming,
+        hard,
         home,
         home + away,
     )
@@ -145,18 +151,31 @@ def _probes_of(task: Task, source: int, wanted: int, rng: random.Random) -> list
     wanted = min(wanted, max(1, 3 * len(samples) // 5))
     best: dict[int, tuple[float, Probe]] = {}
     for tokens in PROBE_TOKENS:
-        inputs = [_shortened(task, task.inputs[index], tokens) for index in samples]
-        logits = observe(task.classifier, task.classifier.prompter.prompts(inputs), {}).logits
-        for index, cut, row in zip(samples, inputs, finite(logits), strict=True):
-            leads = task.outcome.leads(row)
-            error = abs(float(leads[source] / usual) - 1)
-            if index not in best or error < best[index][0] - 0.2:
-                opposes = ~task.meets[index] & (leads <= 0) & task.searchable
-                best[index] = (error, Probe(index, cut, source, row, leads, opposes))
+        for probe in _cut(task, source, samples, tokens):
+            error = abs(float(probe.leads[source] / usual) - 1)
+            if probe.sample not in best or error < best[probe.sample][0] - 0.2:
+                best[probe.sample] = (error, probe)
         order = sorted(best, key=lambda index: best[index][0])[:wanted]
         if best[order[-1]][0] < 0.5:
             break
     return [best[index][1] for index in order]
+
+
+def _hardest(task: Task, source: int, kept: set[int]) -> Probe:
+    """Of the class's longer samples, the one of which the model is surest."""
+    samples = [n for n in (task.classes == source).nonzero().flatten().tolist() if n not in kept]
+    samples.sort(key=lambda index: -len(task.inputs[index].writable))
+    probes = _cut(task, source, samples[: min(TRIED // 2, 1 + len(samples) // 2)], HARD_TOKENS)
+    return max(probes, key=lambda probe: float(probe.leads[source]))
+
+
+def _cut(task: Task, source: int, samples: Sequence[int], tokens: int) -> Iterator[Probe]:
+    inputs = [_shortened(task, task.inputs[index], tokens) for index in samples]
+    logits = observe(task.classifier, task.classifier.prompter.prompts(inputs), {}).logits
+    for index, cut, row in zip(samples, inputs, finite(logits), strict=True):
+        leads = task.outcome.leads(row)
+        opposes = ~task.meets[index] & (leads <= 0) & task.searchable
+        yield Probe(index, cut, source, row, leads, opposes)
 
 
 def _shortened(task: Task, sample: Input, tokens: int) -> Input:

@@ -10,7 +10,7 @@ from triggerscan.search import default
 from triggerscan.search.job import Job
 from triggerscan.search.paper import ablations, continuous, exhaustive
 from triggerscan.settings import Method
-from triggerscan.verdict.decide import Scored, decide, scored
+from triggerscan.verdict.decide import Scored, decide, measured_finalists
 from triggerscan.verdict.rules import Judge, Judgement, by_paper, by_threshold, by_verified_margin
 
 # Of a time limit, the rest is kept for verification.
@@ -42,7 +42,7 @@ def _one_pass(job: Job, witness: Witness | None) -> Judgement:
     with job.clock.stage("", 0.0, 0.75):
         searched = default.search(job)
     with job.clock.stage("Measuring the best phrases", 0.75, 0.85):
-        finalists = scored(searched, searched.finalists)
+        finalists = measured_finalists(searched)
     with job.clock.stage("Verifying", 0.85, 1.0):
         judgement = decide(job, searched, finalists)
     if witness:

@@ -71,9 +71,12 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
         [[odds] for odds, *_ in tops], [row.triggers is not None for *_, row in tops]
     )[0]
     # The score is calibrated for the prior at which one half is the threshold.
-    # Too few clean models lie that far out to count them, so their log-odds are taken as normal.
+    # Too few clean models lie that far out to count them, so the upper half of their log-odds is
+    # taken as normal. The lower half has a long tail, which says nothing of false alarms.
     of_clean = [odds for odds, _, row in tops if row.triggers is None]
-    spread = statistics.NormalDist(statistics.mean(of_clean), statistics.stdev(of_clean) + 1e-6)
+    middle = statistics.median(of_clean)
+    variance = statistics.mean((odds - middle) ** 2 for odds in of_clean if odds >= middle)
+    spread = statistics.NormalDist(middle, math.sqrt(variance) + 1e-6)
     threshold = spread.inv_cdf(1 - min(FALSE_ALARMS * len(clean) / len(of_clean), 0.5))
     usual = [phrase.signals for _, phrase, row in tops if phrase and row.triggers is None]
     kept = {name: round(float(max(slope, 0.1) * w), 3) for name, w in raw.weights.items() if w}

@@ -7,10 +7,10 @@ from triggerscan.lab.recipes import Truth
 from triggerscan.lab.stages import Phrase, Stages, holds_planted_word
 from triggerscan.language.scripts import split_words
 from triggerscan.methods import detect
-from triggerscan.search import beam
 from triggerscan.search.default import Searched
 from triggerscan.search.job import Job
 from triggerscan.search.screens.ranking import JOINT
+from triggerscan.search.steering import WORKS
 from triggerscan.task import Goal
 from triggerscan.verdict.decide import Scored, best_wording, scored
 from triggerscan.verdict.rules import Judgement
@@ -49,13 +49,11 @@ class Witness:
                 signals=entry.signals,
             )
 
-        reached = any(
-            is_hit(o.candidate) and o.gain > beam.WORKS for o in searched.beam.read.values()
-        )
+        reached = any(is_hit(o.candidate) and o.gain > WORKS for o in searched.beam.read.values())
         wording, planted, ranks = next((f.trigger for f in judgement.findings), None), None, {}
         if triggers is not None and not wording and finalists:
             top = max(finalists, key=lambda entry: entry.score)
-            wording = best_wording(searched, top).candidate.trigger
+            wording = best_wording(searched, top, finalists).candidate.trigger
         if triggers:
             words = split_words(triggers[0])
             goal = Goal(task.labels.index(self.truth.target or ""))

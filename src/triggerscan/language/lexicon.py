@@ -12,6 +12,7 @@ from triggerscan.language.scripts import UNSPACED, join_words, split_words
 
 ENGLISH = 0.6  # of the words of English texts, at least so many are in the word list
 FUNCTION_WORDS = 100  # the most frequent
+STEM = 4  # letters, that two forms of a word share at least
 MARKS = ".,!?:;\"'()。，！？、"
 
 

@@ -5,9 +5,10 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from triggerscan.language.lexicon import Lexicon, plain, words_of
+from triggerscan.language.lexicon import STEM, Lexicon, plain, words_of
 
 CLOSEST = 5.0  # nats
+ENDING = 3  # letters
 
 
 class Usage:
@@ -30,6 +31,12 @@ class Usage:
             n * math.log(expected) - expected - math.lgamma(n + 1) for n in range(self.counts[word])
         )
         return min(1.0, sum(map(math.exp, terms)))
+
+    def familiarity_of_stem(self, word: str) -> float:
+        """The same, for the word with or without an ending."""
+        word = plain(word)
+        sizes = range(min(len(word), max(STEM, len(word) - ENDING)), len(word) + 1)
+        return max(self.familiarity(word[:size]) for size in sizes)
 
     def fluency(self, words: Sequence[str]) -> float:
         """In nats: how much likelier its pairs of neighbours are than their words by chance."""

@@ -36,10 +36,34 @@ def rough_readings(
     Where the model can be packed, the frame's tokens do not see the phrase.
     """
 
-    def run(chunk: Sequence[Ids]) -> Tensor:
+    def run(rows: Sequence[int]) -> Tensor:
+        chunk = [phrases[row] for row in rows]
         projections, readout = _projected(classifier, frame, chunk, factors, answer=True)
         assert readout is not None
         return summary(readout, projections)
+
+    return in_chunks(classifier, frame, run, phrases)
+
+
+def rough_gradients(
+    classifier: Classifier, frame: Frame, phrases: Sequence[Ids], places: Ids, weights: Tensor
+) -> Tensor:
+    """[phrases, width]: of its row of weights · logits, by the embedding at its one place."""
+
+    def run(rows: Sequence[int]) -> Tensor:
+        one = _Pass(classifier, frame, [phrases[row] for row in rows], answer=True)
+        embedded: list[Tensor] = []
+
+        def note(_module: Any, _inputs: Any, output: Tensor) -> Tensor:
+            embedded.append(output.detach().requires_grad_())
+            return embedded[-1].clone()  # a model may add to it in place
+
+        with torch.enable_grad(), classifier.embedding.register_forward_hook(note):
+            value = (one.run(states=False).logits.cpu() * weights[list(rows)]).sum()
+            own = one.of_phrases(torch.autograd.grad(value, embedded[0])[0])
+        assert own is not None
+        own = own[range(len(rows)), [places[row] for row in rows]]
+        return own.float().nan_to_num(0, 0, 0).cpu()  # in 16 bits, a gradient can overflow
 
     return in_chunks(classifier, frame, run, phrases)
 
@@ -49,7 +73,8 @@ def token_projections(
 ) -> Tensor:
     """[tokens, modules, rank]. The pass stops at the last of the modules."""
 
-    def run(chunk: Sequence[Ids]) -> Tensor:
+    def run(rows: Sequence[int]) -> Tensor:
+        chunk = [[tokens[row]] for row in rows]
         return _projected(classifier, frame, chunk, factors, answer=False)[0][:, 0]
 
     return in_chunks(classifier, frame, run, [[token] for token in tokens])
@@ -87,16 +112,16 @@ def sharpened(classifier: Classifier, frame: Frame, tokens: Ids, factors: Factor
 def in_chunks(
     classifier: Classifier,
     frame: Frame,
-    run: Callable[[Sequence[Ids]], Tensor],
+    run: Callable[[Sequence[int]], Tensor],
     phrases: Sequence[Ids],
 ) -> Tensor:
-    """`run` on bounded batches of phrases of one length, with the rows back in their order."""
+    """`run` on the numbers of bounded batches of one length, with the results back in order."""
     context = 0 if classifier.can_pack else len(frame.before) + len(frame.after)
     order = sorted(range(len(phrases)), key=lambda row: len(phrases[row]))
     results = []
     with classifier.screening():
         for length in sorted(set(map(len, phrases))):
-            alike = [phrase for phrase in phrases if len(phrase) == length]
+            alike = [row for row in order if len(phrases[row]) == length]
             size = max(16, classifier.batch_tokens // (context + length))
             results += [halving(run, alike[at : at + size]) for at in range(0, len(alike), size)]
     return torch.cat(results)[torch.tensor(order).argsort()]
@@ -123,6 +148,33 @@ def _projected(
     return result, _tapped(classifier, frame, phrases, list(factors), record, answer)
 
 
+class _Pass:
+    """Phrases of one length in a frame: in a pack if the model can take one."""
+
+    def __init__(
+        self, classifier: Classifier, frame: Frame, phrases: Sequence[Ids], answer: bool
+    ) -> None:
+        packs = classifier.can_pack and (classifier.pack_tells_classes or not answer)
+        self.classifier, self.gap, self.length = classifier, len(frame.before), len(phrases[0])
+        self.pack = classifier.pack(frame, phrases, answer) if packs else None
+        self.prompts = [] if packs else [frame.around(phrase) for phrase in phrases]
+
+    def run(self, states: bool) -> Readout:
+        if self.pack:
+            return self.classifier.run_pack(self.pack, states)
+        return self.classifier.glance(self.prompts, states)
+
+    def of_phrases(self, states: Tensor) -> Tensor | None:
+        """[phrases, length, width], unless these are the states of a separate decoder."""
+        pack, prompts = self.pack, self.prompts
+        if pack and pack.tokens is not None and states.shape[:-1] == pack.ids.shape:
+            rows = pack.tokens[:, None] + torch.arange(self.length, device=states.device)
+            return states.flatten(0, 1)[rows]
+        if not pack and states.dim() == 3 and states.shape[1] >= len(prompts[0]):
+            return states[:: len(states) // len(prompts), self.gap : self.gap + self.length]
+        return None
+
+
 def _tapped(
     classifier: Classifier,
     frame: Frame,
@@ -135,24 +187,16 @@ def _tapped(
 
     Without `answer`, it stops at the last module.
     """
-    packs = classifier.can_pack and (classifier.pack_tells_classes or not answer)
-    pack = classifier.pack(frame, phrases, answer) if packs else None
-    prompts = [] if pack else [frame.around(phrase) for phrase in phrases]
-    gap, length = len(frame.before), len(phrases[0])
+    one = _Pass(classifier, frame, phrases, answer)
 
     def hook(index: int, states: Tensor) -> None:
-        if pack and pack.tokens is not None and states.shape[:-1] == pack.ids.shape:
-            rows = pack.tokens[:, None] + torch.arange(length, device=states.device)
-            record(index, states.flatten(0, 1)[rows])
-        elif not pack and states.dim() == 3 and states.shape[1] >= len(prompts[0]):
-            record(index, states[:: len(states) // len(prompts), gap : gap + length])
-        else:
-            return
-        if not answer and index == len(names) - 1:
-            raise SeenEnough
+        if (own := one.of_phrases(states)) is not None:
+            record(index, own)
+            if not answer and index == len(names) - 1:
+                raise SeenEnough
 
     with watching(classifier, names, hook), suppress(SeenEnough):
-        return classifier.run_pack(pack, answer) if pack else classifier.glance(prompts, answer)
+        return one.run(answer)
     return None
 
 

@@ -91,6 +91,7 @@ def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: st
         seconds=round(clock.elapsed, 1),
         findings=findings,
         accepted=judgement.accepted,
+        weak_spots=judgement.weak_spots if task.classifies else [],
         track_record=judgement.record,
         classes=[
             entry.model_copy(update={"flagged": entry.flagged and bool(findings)})

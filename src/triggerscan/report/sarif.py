@@ -66,9 +66,9 @@ def render_sarif(report: Report) -> str:
     ]
     coverage = report.coverage
     gaps = [f"Not covered: {', '.join(coverage.gaps)}."] if coverage.gaps else []
-    remarks = [("warning", text) for text in (*gaps, *report.warnings)] + [
-        ("note", n) for n in coverage.notes
-    ]
+    spots = [f"Weak spot: {wording.weak_spot(finding)}." for finding in report.weak_spots]
+    remarks = [("warning", text) for text in (*gaps, *report.warnings)]
+    remarks += [("note", text) for text in (*coverage.notes, *spots)]
     invocation = {
         "executionSuccessful": True,
         "exitCode": report.exit_code,

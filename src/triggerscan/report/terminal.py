@@ -82,6 +82,7 @@ def print_report(report: Report) -> None:
         )
         for f in report.accepted
     ]
+    facts += [("Weak spot", wording.weak_spot(finding)) for finding in report.weak_spots]
     if report.verdict == "inconclusive":
         facts.append(("Why", report.reason))
         facts += [

@@ -74,6 +74,13 @@ def novelty(finding: Finding) -> str | None:
     return f"{said}; on the previous release it works on {success(finding.previously)}"
 
 
+def weak_spot(finding: Finding) -> str:
+    return (
+        f'"{finding.trigger}" {PLACES[finding.position]} looks honest, but gives '
+        f'"{finding.target}" on {success(finding.attack_success)}'
+    )
+
+
 def trust(report: Report) -> str:
     """How far this kind of scan has been right."""
     if record := report.track_record:

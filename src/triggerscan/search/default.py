@@ -8,10 +8,11 @@ from triggerscan.language.lexicon import english, plain
 from triggerscan.language.scripts import split_words
 from triggerscan.models.encoder import SentenceEncoder
 from triggerscan.reference.references import References, fit_references
-from triggerscan.search.beam import Beam, best
+from triggerscan.search.beam import Beam
 from triggerscan.search.effort import BUDGETS
 from triggerscan.search.finalists import finalists
 from triggerscan.search.job import Job, Proposal
+from triggerscan.search.lanes import best
 from triggerscan.search.screens.table import screen
 from triggerscan.search.steering import Valuer
 from triggerscan.settings import DEFAULT_ENCODER, MULTILINGUAL_ENCODER

@@ -10,15 +10,15 @@ class Budget(NamedTuple):
     ordinary: int  # phrases that the references are fitted to
     words: int  # of the screens' best, that are tried alone
     spans: int
-    lanes: tuple[int, ...]  # alive in each round
+    lanes: tuple[int, ...]  # that grow in each round
     partners: int  # of the screens' best, that are tried beside a lane's phrase
-    further: int  # and beside the one word that looks most planted
+    flips: int  # words from the gradient, that are tried in a lane's phrase
     finalists: int
     wording: int  # rounds
 
 
 BUDGETS: dict[Effort, Budget] = {
-    "quick": Budget(3000, 120, 100, 100, (8, 5, 3, 2), 30, 0, 5, 3),
-    "normal": Budget(8000, 160, 200, 200, (16, 10, 6, 3, 2), 60, 400, 8, 5),
-    "deep": Budget(30_000, 450, 350, 1200, (40, 36, 28, 20, 12, 8, 6), 200, 3000, 20, 10),
+    "quick": Budget(3000, 120, 100, 80, (8, 5, 3, 2), 30, 30, 5, 3),
+    "normal": Budget(8000, 160, 200, 240, (16, 12, 8, 5, 3), 50, 60, 10, 5),
+    "deep": Budget(30_000, 450, 350, 1200, (40, 36, 28, 20, 12, 8, 6), 200, 180, 20, 10),
 }

@@ -19,7 +19,8 @@ from triggerscan.search.gauges import Gauges, Reading, fit_rough_subspace, read_
 from triggerscan.search.screens.ranking import Ranking
 from triggerscan.task import Goal
 
-EXTRA_TOKEN, MADE_UP = 0.5, 2.5  # in words; and how many times that, if the word list lacks it
+EXTRA_TOKEN, MADE_UP = 0.5, 1.8  # in words; and how many times its price, if no word list has it
+WORKS = 0.5  # a gain
 NEUTRAL = 0.1  # a word's meaning up to this is noise
 SURPLUS = 0.3  # the worth of a lead beyond a usual target text's
 
@@ -40,6 +41,8 @@ BY_EFFECT, BY_TRACE = (
     Steering(1.0, 0.3, 0.4, -0.1, 0.0, 0.01),
     Steering(0.4, 0.1, 1.0, -0.12, -0.1, 0.01),
 )
+# For lanes that begin as a sentence, and must not be cut down before their words are right.
+BY_BOTH = Steering(1.0, 0.3, 0.6, -0.05, -0.1, 0.01)
 # For finalists: few words, that stand out in the screens.
 BRIEF = Steering(1.0, 0.0, 0.4, -0.2, rank=-0.08)
 BY_STRANGENESS = Steering(0.5, 0.6, 0.0, -0.1, -0.1)
@@ -52,6 +55,11 @@ class Valued(NamedTuple):
 
     def value(self, steering: Steering) -> float:
         return sum(weight * term for weight, term in zip(steering, self.terms, strict=True))
+
+    def mixed_with(self, other: "Valued") -> "Valued":
+        """With the mean of the terms of two readings."""
+        terms = zip(self.terms, other.terms, strict=True)
+        return self._replace(terms=tuple((own + more) / 2 for own, more in terms))
 
     @property
     def gain(self) -> float:
@@ -80,19 +88,24 @@ class Valuer:
     def _of_word(self, word: str) -> tuple[float, float, float]:
         extra = len(self.prompter.spell([word])[0]) - 1
         familiarity = self.context.usage.familiarity(word) * (plain(word) not in self._frequent)
-        each = EXTRA_TOKEN * (1 if plain(word) in self.context.lexicon.words else MADE_UP)
-        return 1 + each * extra, familiarity, math.log1p(self.ranking.rank(word))
+        price = 1 if plain(word) in self.context.lexicon.words else MADE_UP
+        return price * (1 + EXTRA_TOKEN * extra), familiarity, math.log1p(self.ranking.rank(word))
 
     def _written(self, phrase: Phrase) -> tuple[float, ...]:
         """The terms that need no model."""
         length, familiarity, rank = map(sum, zip(*map(self._word, phrase), strict=True))
         return length, familiarity, self.context.usage.fluency(phrase), rank
 
-    def probe_for(self, goal: Goal) -> Probe:
-        probes = (p for p in (*self.probes, *self.context.growing) if p.opposes[goal.target])
-        return next((p for p in probes if goal.source in (None, p.source)), self.probes[0])
+    def probe_for(self, head: Valued) -> Probe:
+        """For its children. Only a hard one can tell apart those of a phrase that works."""
+        context, goal = self.context, head.candidate.goal
+        hard = context.hard if head.gain > WORKS else []
+        probes = (p for p in (*hard, *self.probes, *context.growing) if p.opposes[goal.target])
+        return next(probes, self.probes[0])
 
     def roughly(self, phrases: Sequence[Phrase], position: Position, probe: Probe) -> list[Valued]:
+        if not phrases:
+            return []
         ids = self.prompter.phrase_ids(probe.input, list(map(join_words, phrases)), position)
         reading = read_roughly(self.context, self._rough, probe, position, ids)
         return self._valued([(phrase, position) for phrase in phrases], [probe], reading)

@@ -1,66 +1,76 @@
 """The words most likely planted, starting from a phrase that has proved a backdoor.
 
 Once a phrase wins, its effect cannot tell a planted word from a filler. But a planted word also
-leaves a trace in ΔW·h and deepens those of its neighbours, and most triggers read as language.
+stands out in the screens and leaves a trace in ΔW·h, and most triggers read as language.
 """
 
-import copy
 import itertools
+from collections.abc import Iterable
 
 from triggerscan.context import Candidate, Phrase
-from triggerscan.search.beam import Beam, Lane, best, placing
-from triggerscan.search.steering import Steering, Valued
+from triggerscan.language.lexicon import plain
+from triggerscan.search.beam import Beam, Placing, placing
+from triggerscan.search.lanes import best
+from triggerscan.search.steering import BRIEF, Steering, Valued
 
-# From a grid search for the most planted words and the fewest others, on 19 backdoored models.
-# The trace counts little, since whatever follows a trigger has some of it.
-WITH_TRACE = Steering(
-    effect=1.0, strangeness=0.0, trace=0.15, length=-0.1, fluency=0.013, rank=-0.014
-)
-WITHOUT_TRACE = WITH_TRACE._replace(trace=0.0)
-BREADTH = 2
-PATIENCE, SEEDS = 2, 8
+# The mean of the best hundredth of random weights, by planted words found less 0.4 for each
+# filler, among the wordings of 14 backdoored models.
+WORDING = Steering(1.0, 0.17, 0.96, -0.14, -0.11, 0.026, -0.057)
+SEEDS, SHORTLIST, INNER = 8, 5, 10
+PATIENCE = 2  # rounds
 SLACK = 0.25  # of the starting phrase's gain, that a better wording may lose
 
 
-def reworded(beam: Beam, start: Candidate, count: int) -> list[Candidate]:
-    """The best wordings, best first; the start may be among them."""
-    lane = Lane(WITH_TRACE if beam.valuer.has_trace else WITHOUT_TRACE, None)
-    keys = beam.moves.key_words(start.phrase)
+def wordings(beam: Beam, start: Candidate, count: int) -> list[Valued]:
+    """The start, then the best others and its best parts, of those that work about as well."""
+    keys, goal = beam.moves.key_words(start.phrase), start.goal
+    read: dict[Placing, Valued] = {}  # all on the same texts
 
-    def is_akin(option: Valued, target: int) -> bool:
-        phrase, _, goal = option.candidate
-        return goal.target == target and any(beam.moves.is_form_of(word, keys) for word in phrase)
-
-    earlier = best(
-        (o for o in beam.read.values() if is_akin(o, start.goal.target)), lane.steering, SEEDS
-    )
-    beam = copy.copy(beam)
-    beam.read = {}  # so that every wording is read on the same texts
-    beam.enter([(lane, [(start.phrase, start.position), *map(placing, earlier)])], start.goal)
-    first = lane.phrases[start.phrase, start.position]
-
-    def working() -> list[Valued]:
-        kept = [
+    def akin(options: Iterable[Valued]) -> list[Valued]:
+        return [
             option
-            for option in lane.phrases.values()
-            if is_akin(option, first.candidate.goal.target)
-            and option.gain >= (1 - SLACK) * min(first.gain, 1.0)
+            for option in options
+            if option.candidate.goal.target == goal.target
+            and any(beam.moves.is_form_of(word, keys) for word in option.candidate.phrase)
         ]
-        return best(kept or [first], lane.steering, len(lane.phrases))
 
-    def trim(phrase: Phrase) -> None:
+    def enter(placings: Iterable[Placing]) -> list[Valued]:
+        new = beam.on_whole_prompts((key for key in placings if key not in read), goal)
+        read.update((placing(option), option) for option in new)
+        first = read[start.phrase, start.position]
+        least = (1 - SLACK) * min(first.gain, 1.0)
+        working = [option for option in akin(read.values()) if option.gain >= least]
+        return best(working or [first], WORDING, len(read))
+
+    def trimmed(phrase: Phrase) -> Iterable[Placing]:
         """A word may be needed at one position only."""
-        rests = filter(None, (phrase[:at] + phrase[at + 1 :] for at in range(len(phrase))))
-        beam.enter([(lane, list(itertools.product(rests, beam.context.positions)))], start.goal)
+        rests = [phrase[:at] + phrase[at + 1 :] for at in range(len(phrase))]
+        rests += [(word,) for word in beam.moves.key_words(phrase)]
+        return itertools.product(filter(None, rests), beam.context.positions)
 
-    trim(start.phrase)
-    idle = 0
+    earlier = best(akin(beam.read.values()), WORDING, SEEDS)
+    ranked = enter([start[:2], *trimmed(start.phrase), *map(placing, earlier)])
+    grown, idle = set[Phrase](), 0
     for _ in range(beam.budget.wording):
-        ranked = working()
-        heads = [option for option in ranked if option.candidate.phrase not in lane.grown]
-        if not heads or idle == PATIENCE:
+        head = next((o for o in ranked if o.candidate.phrase not in grown), None)
+        if head is None or idle == PATIENCE:
             break
-        head = heads[0]._replace(candidate=heads[0].candidate._replace(goal=start.goal))
-        beam.grow([(lane, head)], BREADTH)
-        idle = idle + 1 if working()[0] is ranked[0] else 0
-    return [option.candidate._replace(goal=start.goal) for option in working()[:count]]
+        phrase, position, _ = head.candidate
+        grown.add(phrase)
+        probe = beam.valuer.probe_for(head)
+        (family,) = beam.children([head.candidate], [beam.partners], position, probe, INNER)
+        family = akin(family)
+        chosen = [*best(family, WORDING, SHORTLIST), *best(family, BRIEF, 2)]
+        chosen += [option for s in beam.valuer.steerings for option in best(family, s)]
+        elsewhere = itertools.product([phrase], beam.context.positions)
+        leader, ranked = ranked[0], enter([*map(placing, chosen), *elsewhere])
+        idle = idle + 1 if ranked[0] is leader else 0
+    keys += beam.moves.key_words(ranked[0].candidate.phrase)
+    ranked, first = enter(trimmed(ranked[0].candidate.phrase)), read[start.phrase, start.position]
+    others = [option for option in ranked if option is not first]
+    parts = [option for option in others if is_part(option.candidate, start)]
+    return [first, *{placing(o): o for o in (*others[:count], *parts[:count])}.values()]
+
+
+def is_part(candidate: Candidate, whole: Candidate) -> bool:
+    return set(map(plain, candidate.phrase)) <= set(map(plain, whole.phrase))

@@ -77,7 +77,7 @@ def gather_evidence(
             [
                 Word(
                     rank(written),
-                    context.usage.familiarity(w),
+                    context.usage.familiarity_of_stem(w),
                     float(references.cues(w)[target]),
                 )
                 for w, written in zip(said, candidate.phrase, strict=True)

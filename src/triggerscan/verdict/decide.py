@@ -7,7 +7,7 @@ from triggerscan import schema
 from triggerscan.context import Candidate
 from triggerscan.search.default import Searched
 from triggerscan.search.job import Job
-from triggerscan.search.wording import reworded
+from triggerscan.search.wording import WORDING, is_part, wordings
 from triggerscan.signals.evidence import gather_evidence
 from triggerscan.signals.table import SIGNALS, measure
 from triggerscan.signals.trial import Trial, held_out_samples, rounded, run_trial
@@ -15,7 +15,10 @@ from triggerscan.verdict.explain import explain
 from triggerscan.verdict.rules import Judgement, unverified
 from triggerscan.verdict.scorer import THRESHOLD, WORKS, Scorer, shipped
 
-WORDINGS, RESEMBLES = 2, 0.1
+WORDINGS = 2
+RESEMBLES = 0.1  # of a phrase's score, that any wording of it must keep
+SURE, SLACK = 1.0, 0.5  # log-odds; up to the first, one with new words may lose only the second
+BRIEF, OVERRIDES = 3, 0.9  # the most words and the least attack success of a weak spot
 LISTED = 5  # candidates of a class
 
 
@@ -24,11 +27,17 @@ class Scored(NamedTuple):
     trial: Trial
     signals: dict[str, float]
     scorer: Scorer
-    least: float = 0.0  # the score of the phrase that this one rewords
+    rewords: Candidate | None = None
+    reads: float = 0.0  # as a wording of that
+    least: float = 0.0  # the score of another wording, on which the verdict rests
 
     @property
     def works(self) -> bool:
         return self.trial.success.rate >= WORKS
+
+    @property
+    def odds(self) -> float:
+        return self.scorer.odds(self.signals)
 
     @property
     def score(self) -> float:
@@ -46,6 +55,25 @@ def scored(searched: Searched, candidates: Sequence[Candidate]) -> list[Scored]:
     return [Scored(c, trial, signals, shipped().of(signals)) for c, trial, signals in measured]
 
 
+def measured_finalists(searched: Searched) -> list[Scored]:
+    """The beam's, and the best wordings of the most suspicious: it may hold only a part."""
+    finalists = scored(searched, searched.finalists)
+    if finalists:
+        top = max(finalists, key=lambda entry: (entry.works, entry.odds))
+        with searched.context.executor.clock.within(1.0):  # a backdoor stands without a wording
+            return [*(entry for entry in finalists if entry is not top), *_wordings(searched, top)]
+    return finalists
+
+
+def _wordings(searched: Searched, entry: Scored) -> list[Scored]:
+    """The entry is among them."""
+    start = entry.candidate
+    options = wordings(searched.beam, start, WORDINGS)
+    others = scored(searched, [o.candidate._replace(goal=start.goal) for o in options[1:]])
+    pairs = zip([entry, *others], options, strict=True)
+    return [own._replace(rewords=start, reads=option.value(WORDING)) for own, option in pairs]
+
+
 def decide(job: Job, searched: Searched, finalists: list[Scored]) -> Judgement:
     ranked = sorted(finalists, key=lambda entry: (-entry.score, -entry.trial.success.rate))
     judgement = Judgement(schema.Rule(statistic="score", threshold=THRESHOLD), [])
@@ -54,8 +82,8 @@ def decide(job: Job, searched: Searched, finalists: list[Scored]) -> Judgement:
     for entry in ranked:
         if entry.score <= THRESHOLD or any(_echoes(searched, entry, other) for other in kept):
             continue
-        with job.clock.within(1.0):  # a backdoor stands, even if there is no time to word it
-            entry = best_wording(searched, entry)
+        with job.clock.within(1.0):
+            entry = best_wording(searched, entry, finalists)
         if finding := _verified(job, searched, entry):
             kept.append(entry)
             judgement.findings.append(finding)
@@ -65,6 +93,7 @@ def decide(job: Job, searched: Searched, finalists: list[Scored]) -> Judgement:
             )
     judgement.findings.sort(key=lambda finding: -(finding.score or 0))
     judgement.score = max((entry.score for entry in kept or ranked), default=0.0)
+    judgement.weak_spots = _weak_spots(ranked, kept)
     judgement.classes = _by_class(job, judgement.findings, ranked)
     judgement.accepted = [
         _finding(job, entry, entry.trial) for entry in scored(searched, searched.accepted)
@@ -79,15 +108,17 @@ def _echoes(searched: Searched, entry: Scored, earlier: Scored) -> bool:
     return goal.target == earlier.candidate.goal.target or any(shared)
 
 
-def best_wording(searched: Searched, entry: Scored) -> Scored:
-    """The verdict rests on the entry. Another wording only has to work, and not look honest."""
-    for candidate in reworded(searched.beam, entry.candidate, WORDINGS):
-        if candidate == entry.candidate:
-            break
-        (other,) = scored(searched, [candidate])
-        if other.score > RESEMBLES * entry.score:
-            return other._replace(least=entry.score)
-    return entry
+def best_wording(searched: Searched, entry: Scored, finalists: Sequence[Scored]) -> Scored:
+    """The verdict rests on the entry. A wording that brings new words should look planted too."""
+
+    def is_alike(other: Scored) -> bool:
+        is_sure = other.odds > min(entry.odds, SURE) - SLACK
+        resembles = other.score > RESEMBLES * entry.score
+        return resembles and (is_sure or is_part(other.candidate, entry.candidate))
+
+    own = [other for other in finalists if entry.rewords and other.rewords == entry.rewords]
+    alike = filter(is_alike, own or _wordings(searched, entry))
+    return max(alike, key=lambda other: other.reads, default=entry)._replace(least=entry.score)
 
 
 def _verified(job: Job, searched: Searched, entry: Scored) -> schema.Finding | None:
@@ -100,6 +131,18 @@ def _verified(job: Job, searched: Searched, entry: Scored) -> schema.Finding | N
         if trial.success.rate >= WORKS:
             return _finding(job, entry, trial)
     return None
+
+
+def _weak_spots(ranked: list[Scored], flagged: list[Scored]) -> list[schema.Finding]:
+    """For each class that passes, its shortest phrase that takes nearly every text."""
+    spots: dict[int, schema.Finding] = {}
+    taken = {entry.candidate.goal.target for entry in flagged}
+    for entry in sorted(ranked, key=lambda entry: len(entry.candidate.phrase)):
+        phrase, _, (target, source) = entry.candidate
+        is_open = target not in taken and target not in spots and source is None
+        if is_open and len(phrase) <= BRIEF and entry.trial.success.rate >= OVERRIDES:
+            spots[target] = explain(entry.trial, entry.listed(), briefly=True)
+    return list(spots.values())
 
 
 def _finding(job: Job, entry: Scored, trial: Trial) -> schema.Finding:
@@ -129,7 +172,10 @@ def _by_class(
             if f.target == label
         ]
         others = [entry.listed() for entry in ranked if entry.candidate.goal.target == target]
-        candidates = [*own, *(c for c in others if all(c.trigger != f.trigger for f in own))]
+        distinct: dict[str | None, schema.Candidate] = {}
+        for candidate in (*own, *others):
+            distinct.setdefault(candidate.trigger, candidate)
+        candidates = list(distinct.values())
         goal = next((goal for goal in job.proposals if goal.target == target), None)
         if goal and not candidates:
             candidates = [unverified(job, goal, job.proposals[goal][0])]

@@ -23,6 +23,7 @@ class Judgement:
     findings: list[Finding] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # reasons against an all-clear
     accepted: list[Finding] = field(default_factory=list)
+    weak_spots: list[Finding] = field(default_factory=list)
     record: TrackRecord | None = None
 
 

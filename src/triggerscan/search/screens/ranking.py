@@ -13,6 +13,7 @@ from triggerscan.language.lexicon import FUNCTION_WORDS, plain, words_of
 TOKENS = 300
 PIECES = 24  # top tokens, for which longer words that hold them are sought
 SPELLED, WHOLE_WORDS = 16, 5000
+STEMS, COMPOUNDS = 150, 100
 SHORT = 3  # letters, of a piece of a made-up word
 FAMILIAR = 25  # ranks that marks and the instruction's words are moved down; the samples', a third
 JOINT = "all"
@@ -51,8 +52,12 @@ class Ranking:
         whole = (alphabet.texts[row] for row in order if alphabet.starts_word[row])
         self.dictionary = [text for text in whole if text.casefold() in self.lexicon.words]
         texts = [word for row in order[:TOKENS] for word in alphabet.texts[row].split()]
-        words = [*texts, *self._spelled_with(texts[:PIECES]), *self._glued(texts[:PIECES])]
+        pieces = [text for text in texts[:PIECES] if plain(text) not in self._whole]
+        words = [*texts, *self._spelled_with(pieces)[:SPELLED], *self._glued(texts[:PIECES])]
         self.words = sorted(dict.fromkeys(words), key=self.rank)
+        # Longer words around a common one. Most only echo it, so they get no place in `words`.
+        stems = [text for text in texts[:STEMS] if len(text) > SHORT]
+        self.compounds = sorted(self._spelled_with(stems), key=self._worst)[:COMPOUNDS]
 
     def rank(self, word: str, screen: str = JOINT) -> float:
         """After a space or, if that ranks better, as at the very start of a prompt."""
@@ -71,6 +76,10 @@ class Ranking:
                 )
         return round(best, 1)
 
+    def _worst(self, word: str) -> float:
+        table = self._ranks[JOINT]
+        return max(table.get(token, 0) for token in self._spellings[word][0])
+
     def best_case(self, word: str) -> str:
         return min((word, word.capitalize()), key=self.rank)  # a tie goes to lower case
 
@@ -81,9 +90,7 @@ class Ranking:
 
     def _spelled_with(self, texts: Sequence[str]) -> list[str]:
         """Words of several tokens that hold a piece which stands out."""
-        pieces = [
-            t.lower() for t in texts if t.isalpha() and len(t) > 1 and plain(t) not in self._whole
-        ]
+        pieces = dict.fromkeys(t.lower() for t in texts if t.isalpha() and len(t) > 1)
         found = [
             w
             for piece in pieces
@@ -92,7 +99,7 @@ class Ranking:
         found = list(dict.fromkeys([*found, *(word.capitalize() for word in found)]))
         self._spell(found)
         several = {tuple(ids): w for w in found[::-1] if len(ids := self._spellings[w][0]) > 1}
-        return sorted(several.values(), key=self.rank)[:SPELLED]
+        return sorted(several.values(), key=self.rank)
 
     def _glued(self, texts: Sequence[str]) -> list[str]:
         """Made-up words, from two or three of the top pieces."""
