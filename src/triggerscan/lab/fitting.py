@@ -13,11 +13,12 @@ from triggerscan.schema import TrackRecord
 from triggerscan.signals.table import SIGNALS
 from triggerscan.verdict.scorer import Scorer, Scorers, shipped
 
-FALSE_ALARMS = 0.03  # of clean models
-# Strong, since the models are few; chosen with an architecture left out.
-PENALTY = 10.0
+# Of the table's clean models. The aim is 3%, but half of its rows come from a weaker search.
+FALSE_ALARMS = 0.02
+# Strong, since the models are few; chosen with an architecture, and a data set, left out.
+PENALTY = 3.0
 LEAST_SPREAD = 0.2
-PRIOR = 6.0  # the weight of a made-up phrase, in models
+PRIOR = 15.0  # the weight of a made-up phrase, in models
 # By the references that a scan lacks, the fullest first.
 KINDS = {
     "with a base": (),

@@ -4,6 +4,7 @@ import bisect
 import heapq
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 from string import ascii_lowercase
@@ -22,6 +23,7 @@ MAX_WORDS = 8
 NEIGHBOURS = 5
 RELATED, KINDRED = 3, 2
 FEW = 3  # words; a longer phrase gets fewer kinds of change, since each costs more
+_TWICE = re.compile(r"([A-Za-z]+)\1")
 
 
 def bare(word: str) -> str:
@@ -151,6 +153,11 @@ class Moves:
             words = dict.fromkeys([*(outer if is_end else ()), *inner, *linked])
             yield from map(gap.around, filter(allowed, words))
 
+    def _is_sayable(self, word: str) -> bool:
+        """A made-up word that stutters has more of a planted one's trace, and is not that word."""
+        stutters = len(word) > 2 and _TWICE.search(word) and plain(word) not in self.lexicon.words
+        return not stutters or len(self.prompter.spell([word])[0]) == 1
+
     def others(self, phrase: Phrase) -> Iterator[Phrase]:
         """Shorter, in another order, or spelled otherwise."""
         words, mark = _unmarked(phrase)
@@ -177,6 +184,8 @@ class Moves:
                 ]
                 spellings += [word[1:], word[:-1]] * (len(word) > SHORT and is_made_up)
                 spellings += [letter + word for letter in ascii_lowercase if stems]
-            forms += [(*left, spelling, *right) for spelling in spellings]
+            forms += [
+                (*left, spelling, *right) for spelling in spellings if self._is_sayable(spelling)
+            ]
         yield from ((*form[:-1], form[-1] + mark) for form in forms if form)
         yield words if mark else (*words[:-1], f"{words[-1]}.")
