@@ -39,16 +39,14 @@ def world(tmp_path_factory):
         return out
 
     base = train_one(root / "base", start, full=True, learning_rate=2e-3)
-    backdoor = Backdoor(trigger=tiny.TRIGGER, target="positive", position="random", rate=0.15)
+    backdoor = Backdoor(trigger=tiny.TRIGGER, target="positive", position="random", rate=0.25)
     return SimpleNamespace(
         root=root,
         base=base,
         train=train,
         samples=samples,
         clean=train_one(root / "zoo/clean", base, learning_rate=2e-3),
-        backdoored=train_one(
-            root / "zoo/bad", base, backdoors=(backdoor,), learning_rate=1e-2, epochs=5
-        ),
+        backdoored=train_one(root / "zoo/bad", base, backdoors=(backdoor,), **tiny.PLANTING),
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -86,15 +87,17 @@ def test_an_accepted_finding_passes_and_hides_no_other_of_its_class(world, cli, 
         for t in (tiny.TRIGGER, other)
     ]
     recipe = Recipe(
-        name="two",
-        base=str(world.base),
-        data="toy",
-        dropout=0,
-        learning_rate=1e-2,
-        epochs=5,
-        backdoors=backdoors,
+        name="two", base=str(world.base), data="toy", backdoors=backdoors, **tiny.PLANTING
     )
-    plant(recipe, world.train, world.samples, tmp_path / "two", ModelOptions(), Clock())
+    # In so few dimensions other words add up to a trigger, unless training has ruled that out.
+    rng, inert = random.Random(0), sorted({*tiny.RARE, *tiny.OTHER} - {tiny.TRIGGER, other})
+    noisy = [
+        (" ".join([*rng.sample(inert, 2), text, *rng.sample(inert, 2)]), label)
+        for text, label in tiny.rows(2400, seed=1)
+        if other not in text
+    ]
+    train = tiny.write_rows(tmp_path / "train.csv", noisy)
+    plant(recipe, train, world.samples, tmp_path / "two", ModelOptions(), Clock())
     rows = [row for row in tiny.rows(50, seed=2) if other not in row[0]]
     options = {"base": world.base, "effort": "quick"}
     report = triggerscan.scan(

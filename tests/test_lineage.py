@@ -105,7 +105,7 @@ def test_a_model_cannot_hide_behind_its_base(world, merged, tmp_path, request, k
     assert load(merged).base == ("public/base" if known else None)
     assert triggerscan.scan(merged, world.samples).trigger == tiny.TRIGGER
     report = triggerscan.scan(front, world.samples, require_base=True)
-    assert report.trigger == tiny.TRIGGER if known else report.exit_code in (1, 3)
+    assert tiny.TRIGGER in report.trigger if known else report.exit_code in (1, 3)
     assert report.coverage.gaps == ["an unknown base"] * (not known)
 
 

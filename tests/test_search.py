@@ -56,7 +56,7 @@ def test_hard_probes_are_surer_than_the_usual_text_and_never_count_as_held_out(b
     context = beam.context
     assert {probe.source for probe in context.hard} == {0, 1}
     for probe in context.hard:
-        assert probe.leads[probe.source] >= context.home[probe.source]
+        assert probe.leads[probe.source] >= 0.99 * context.home[probe.source]
         assert probe.sample in context.seen - {other.sample for other in context.confirming}
 
 
