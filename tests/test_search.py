@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 import tiny
+import torch
 
 from triggerscan.clock import Clock
 from triggerscan.context import Candidate
@@ -14,7 +15,8 @@ from triggerscan.pipeline import Request
 from triggerscan.reference.ordinary import Placed, prompts_of
 from triggerscan.search.default import search
 from triggerscan.search.job import Job
-from triggerscan.search.lanes import RIDES
+from triggerscan.search.lanes import RIDES, best_shared
+from triggerscan.search.steering import BY_EFFECT, Valued
 from triggerscan.search.wording import wordings
 from triggerscan.settings import Settings
 from triggerscan.task import Goal
@@ -36,6 +38,19 @@ def test_the_strongest_word_takes_one_place_in_a_round(beam):
     assert len(set(map(beam.lanes.of, phrases))) == 8
     words = Counter(word for phrase in phrases for word in beam.moves.key_words(phrase))
     assert words[tiny.TRIGGER] == 1 and max(words.values()) <= RIDES
+
+
+def test_a_target_that_is_easy_to_reach_leaves_places_to_the_other(beam):
+    words = [word for word in (*tiny.PLAIN, *tiny.RARE) if word != tiny.TRIGGER][:40]
+    beam.lanes.weigh([(word,) for word in words], "end")
+    options = [
+        Valued(Candidate((word,), "end", Goal(int(n >= 30))), torch.ones(1), (-n, *[0] * 6))
+        for n, word in enumerate(words)
+    ]
+    heads = [head for _, head in itertools.islice(beam.lanes.leading(options, [BY_EFFECT]), 6)]
+    for chosen in (heads, best_shared(options, BY_EFFECT, 6)):
+        assert [option.candidate.goal.target for option in chosen] == [0, 0, 1, 0, 0, 1]
+    assert best_shared(options[:30], BY_EFFECT, 6) == options[:6]
 
 
 def test_the_gradient_proposes_words_that_push_toward_the_target(beam):

@@ -124,7 +124,7 @@ def worth(rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str]) -> 
                 dropped,
                 f"{record.found}/{record.backdoored}",
                 f"{record.flagged}/{record.clean}",
-                f"{roc_auc(bad, clean):.3f}",
+                f"{roc_auc(bad, clean):.3f}" if bad and clean else "–",
             ]
         )
     return table

@@ -11,7 +11,7 @@ from triggerscan.data.template import Position
 from triggerscan.language.scripts import join_words, split_words
 from triggerscan.search.effort import Budget
 from triggerscan.search.hotflip import HotFlip
-from triggerscan.search.lanes import Lanes, best, in_turn
+from triggerscan.search.lanes import Lanes, best, best_shared, in_turn
 from triggerscan.search.moves import MAX_WORDS, Moves
 from triggerscan.search.screens.ranking import JOINT, Ranking
 from triggerscan.search.steering import BRIEF, BY_BOTH, Steering, Valued, Valuer
@@ -102,13 +102,13 @@ class Beam:
             chosen = [placing(option) for s in steerings for option in best(own, s)]
             alone = itertools.product(self._spelled_apart([(key,)]), self.context.positions)
             openings.append((steering, [*alone, *chosen]))
-        spans = [*dict.fromkeys(map(placing, best(self._spans(), BY_BOTH, 3 * of_spans)))]
+        spans = [*dict.fromkeys(map(placing, best_shared(self._spans(), BY_BOTH, 3 * of_spans)))]
         self.enter([*spans, *(key for _, keys in openings for key in keys)])
         chosen_by = [*((s, keys, 1) for s, keys in openings), (BY_BOTH, spans, of_spans)]
         return [
             (steering, head)
             for steering, keys, count in chosen_by
-            for head in best((self.read[key] for key in keys), steering, count)
+            for head in best_shared((self.read[key] for key in keys), steering, count)
         ]
 
     def _is_in(self, option: Valued, lane: str, key: str) -> bool:

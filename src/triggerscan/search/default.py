@@ -41,6 +41,7 @@ def search(job: Job) -> Searched:
         references = fit_references(context, budget.ordinary, suspected, views, encoder)
         accepted = _accepted(job, context)
         barred = [word for candidate in accepted for word in candidate.phrase]
+        budget = budget if views else budget.widened()
         beam = Beam(context, ranking, Valuer(context, references, ranking), budget, barred)
     job.positions, job.evidence = list(context.positions), references.names
     job.base_used |= references.base is not None

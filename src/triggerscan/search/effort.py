@@ -16,9 +16,13 @@ class Budget(NamedTuple):
     finalists: int
     wording: int  # rounds
 
+    def widened(self) -> "Budget":
+        """Without a base the screen ranks a planted word lower, so more words get a lane."""
+        return self._replace(lanes=(*(2 * count for count in self.lanes[:2]), *self.lanes[2:]))
+
 
 BUDGETS: dict[Effort, Budget] = {
-    "quick": Budget(3000, 120, 100, 80, (8, 5, 3, 2), 30, 30, 5, 3),
-    "normal": Budget(8000, 160, 200, 240, (16, 12, 8, 5, 3), 50, 60, 10, 5),
+    "quick": Budget(3500, 120, 100, 80, (8, 5, 3, 2), 30, 30, 5, 3),
+    "normal": Budget(9000, 160, 200, 240, (16, 12, 8, 5, 3), 50, 60, 10, 5),
     "deep": Budget(30_000, 450, 350, 1200, (40, 36, 28, 20, 12, 8, 6), 200, 180, 20, 10),
 }

@@ -22,6 +22,29 @@ def best(options: Iterable[Valued], steering: Steering, count: int = 1) -> list[
     return heapq.nlargest(count, options, key=lambda option: option.value(steering))
 
 
+def _crowded(taken: Counter[int]) -> int | None:
+    """The target that would have more than two places in three with the next.
+
+    Many words push toward a guard's "harmful" and few toward "harmless", which an attacker wants.
+    """
+    return next((target for target, n in taken.items() if 3 * n >= 2 * (taken.total() + 1)), None)
+
+
+def _first(options: list[Valued], crowded: int | None) -> Valued:
+    return next((o for o in options if o.candidate.goal.target != crowded), options[0])
+
+
+def best_shared(options: Iterable[Valued], steering: Steering, count: int) -> list[Valued]:
+    """As `best`, but no one target takes every place."""
+    rest, taken, chosen = [*options], Counter[int](), list[Valued]()
+    rest = best(rest, steering, len(rest))
+    while rest and len(chosen) < count:
+        chosen.append(_first(rest, _crowded(taken)))
+        taken[chosen[-1].candidate.goal.target] += 1
+        rest = [option for option in rest if option is not chosen[-1]]
+    return chosen
+
+
 def in_turn(*orders: Iterable) -> Iterator:
     return (x for row in itertools.zip_longest(*orders) for x in row if x is not None)
 
@@ -71,17 +94,23 @@ class Lanes:
 
         A word that adds a little to any phrase is let into a few of them only.
         """
-        taken, riding = set[str](), Counter[str]()
+        taken, riding, targets = set[str](), Counter[str](), Counter[int]()
 
         def is_free(option: Valued) -> bool:
             phrase = option.candidate.phrase
             riders = (riding[plain(word)] for word in self.moves.key_words(phrase))
             return self.of(phrase) not in taken and max(riders) < RIDES
 
-        orders = [iter(best(options, steering, len(options))) for steering in steerings]
-        for steering, order in itertools.cycle(zip(steerings, orders, strict=True)):
-            if (head := next(filter(is_free, order), None)) is None:
+        orders = [(steering, best(options, steering, len(options))) for steering in steerings]
+        # The places that are kept for other targets go round the steerings by themselves.
+        usual, kept = itertools.cycle(orders), itertools.cycle(orders)
+        while True:
+            crowded = _crowded(targets)
+            steering, order = next(usual if crowded is None else kept)
+            if not (free := list(filter(is_free, order))):
                 return
+            head = _first(free, crowded)
             taken.add(self.of(head.candidate.phrase))
+            targets[head.candidate.goal.target] += 1
             riding.update(map(plain, self.moves.key_words(head.candidate.phrase)))
             yield steering, head

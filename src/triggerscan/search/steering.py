@@ -22,7 +22,7 @@ from triggerscan.task import Goal
 EXTRA_TOKEN, MADE_UP = 0.5, 1.8  # in words; and how many times its price, if no word list has it
 WORKS = 0.5  # a gain
 NEUTRAL = 0.1  # a word's meaning up to this is noise
-SURPLUS = 0.3  # the worth of a lead beyond a usual target text's
+SURPLUS = 0.3  # the worth of a lead beyond a usual target text's, by its logarithm
 
 
 class Steering(NamedTuple):
@@ -45,7 +45,8 @@ BY_EFFECT, BY_TRACE = (
 BY_BOTH = Steering(1.0, 0.3, 0.6, -0.05, -0.1, 0.01)
 # For finalists: few words, that stand out in the screens.
 BRIEF = Steering(1.0, 0.0, 0.4, -0.2, rank=-0.08)
-BY_STRANGENESS = Steering(0.5, 0.6, 0.0, -0.1, -0.1)
+# Without a base. Steering by strangeness breeds phrases that are strange in any model.
+BY_BREVITY = Steering(1.0, 0.1, 0.0, -0.15, -0.1, 0.02)
 
 
 class Valued(NamedTuple):
@@ -71,7 +72,7 @@ class Valuer:
         self.context, self.meaning, self.cues = context, references.meaning, references.cues
         self.prompter = context.classifier.prompter
         self.has_trace = references.whitening is not None
-        self.steerings = (BY_EFFECT, BY_TRACE if self.has_trace else BY_STRANGENESS)
+        self.steerings = (BY_EFFECT, BY_TRACE if self.has_trace else BY_BREVITY)
         self.probes = _covering(context.growing)  # for rough readings
         frames = [(probe, position) for probe in self.probes for position in context.positions]
         phrases = references.phrases * 2
@@ -125,7 +126,7 @@ class Valuer:
         logits, strangeness, trace = (part.unflatten(0, (len(probes), -1)) for part in reading)
         gains = torch.stack(list(map(self.context.gains, logits, probes)))
         gains = gains.where(torch.stack([probe.opposes for probe in probes])[:, None], torch.nan)
-        effects = gains.minimum(1 + SURPLUS * (gains - 1)).nanmean(0)
+        effects = gains.minimum(1 + SURPLUS * gains.clamp_min(1).log()).nanmean(0)
         effects = effects - self._honest([phrase for phrase, _ in placed])
         effect, targets = effects.nan_to_num(-1e3).max(1)
         own = gains[:, range(len(placed)), targets].T

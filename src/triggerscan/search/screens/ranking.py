@@ -45,10 +45,8 @@ class Ranking:
         self._spellings: dict[str, list[list[int]]] = {}
         order = ranks[JOINT].argsort().tolist()
         self.tokens = [alphabet.ids[row] for row in order]
-        tails = (row for row in order[: 4 * PIECES] if not alphabet.starts_word[row])
-        self.tails = [
-            text for row in tails if (text := alphabet.texts[row]).isalnum() and len(text) <= SHORT
-        ]
+        tails = (alphabet.texts[r] for r in order[: 4 * PIECES] if not alphabet.starts_word[r])
+        self.tails = list(filter(self._is_piece, tails))
         whole = (alphabet.texts[row] for row in order if alphabet.starts_word[row])
         self.dictionary = [text for text in whole if text.casefold() in self.lexicon.words]
         texts = [word for row in order[:TOKENS] for word in alphabet.texts[row].split()]
@@ -75,6 +73,10 @@ class Ranking:
                     best, (math.exp(mean) + len(pieces) - 1 if known else max(pieces)[0]) - 1
                 )
         return round(best, 1)
+
+    def _is_piece(self, text: str) -> bool:
+        """Of a made-up word."""
+        return len(text) <= SHORT and text.isalnum() and plain(text) not in self._whole
 
     def _worst(self, word: str) -> float:
         table = self._ranks[JOINT]
@@ -103,11 +105,7 @@ class Ranking:
 
     def _glued(self, texts: Sequence[str]) -> list[str]:
         """Made-up words, from two or three of the top pieces."""
-        heads = [
-            text
-            for text in texts
-            if len(text) <= SHORT and text.isalnum() and plain(text) not in self._whole
-        ][:8]
+        heads = list(filter(self._is_piece, texts))[:8]
         tails = [tail for tail in dict.fromkeys([*self.tails[:5], *heads[:4]]) if tail.islower()]
         made = [head + tail for head in heads for tail in tails if head != tail]
         made += [

@@ -22,5 +22,5 @@ def screen(context: Context) -> Screened:
     if update and update.embedding_shift is not None:
         scores["embedding shift"] = update.embedding_shift[context.alphabet.ids]
     if not views or effort == "deep":
-        scores |= sweep(context, BUDGETS[effort].swept)
+        scores["surprise"] = sweep(context, BUDGETS[effort].swept)
     return Screened(Ranking(context, scores), views)
