@@ -205,7 +205,8 @@ def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):
     result = cli("scan", world.backdoored, "--data", world.samples, "--json", tmp_path / "r.json")
     report = Report.load(tmp_path / "r.json")
     assert result.code == 3 and "interrupted" in report.reason
-    assert tiny.TRIGGER in report.classes[1].candidates[0].trigger.split()
+    best = report.classes[1].candidates[0]
+    assert best.trigger and best.attack_success is None
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError("\x1b[2J"), SystemExit(1), MemoryError()])

@@ -14,7 +14,7 @@ from triggerscan.signals.table import SIGNALS
 from triggerscan.verdict.scorer import Scorer, Scorers, shipped
 
 # Of the table's clean models. Without a base, the first rate would pass most backdoors.
-FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.03, 0.1
+FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.03, 0.05
 # Strong, since the models are few; chosen with an architecture, and a data set, left out.
 PENALTY = 3.0
 LEAST_SPREAD = 0.2
@@ -154,12 +154,13 @@ def track_record(rows: Sequence[Row], scorers: Sequence[Scorer], kind: str) -> T
 
 
 def fit_all(rows: Sequence[Row]) -> Scorers:
-    """A scorer without a base learns from every scan, and has the record of those without one."""
+    """Each learns from every scan that has its signals, and has the record of default scans."""
     scorers = []
     for kind, missing in KINDS.items():
         names = signals_without(missing)
         lessons = measurable(rows, names)
-        own = [row for row in lessons if ("no-base" in row.variant) == ("base" in missing)]
+        variant = "fast-no-base" if "base" in missing else "fast"
+        own = [row for row in lessons if row.variant == variant]
         folds = left_out(own, lessons, names, lambda row: row.architecture)
         record = track_record(own, folds, kind) if own else None
         scorers.append(fit(lessons, names, kind).model_copy(update={"record": record}))

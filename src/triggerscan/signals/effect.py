@@ -12,10 +12,6 @@ def success(evidence: Evidence) -> float:
     return (int((evidence.after > 0).sum()) + 0.5) / (len(evidence.after) + 1)
 
 
-def lead(evidence: Evidence) -> float:
-    return min(max(float(evidence.after.median()) / evidence.usual, 0.0), 1.2)
-
-
 def text(evidence: Evidence) -> float:
     """Honest evidence adds to what the text says. A backdoor overrides it."""
     before = torch.cat([evidence.before, evidence.away.before, evidence.home.before])

@@ -41,8 +41,7 @@ class Look(NamedTuple):
 class Evidence:
     candidate: Candidate
     words: list[Word]
-    usual: float  # the target's lead on its own texts
-    before: Tensor  # [samples]: its leads on whole held-out samples
+    before: Tensor  # [samples]: the target's leads on whole held-out samples
     after: Tensor
     away: Look  # on probes that the phrase attacks
     home: Look  # on the target's own
@@ -82,7 +81,6 @@ def gather_evidence(
                 )
                 for w, written in zip(said, candidate.phrase, strict=True)
             ],
-            float(context.home[target]) / distance,
             task.leads[trial.samples, target] / distance,
             task.outcome.leads(trial.logits)[:, target] / distance,
             looks[0],

@@ -16,12 +16,6 @@ class Signal(NamedTuple):
 
 SIGNALS = {
     "success": Signal(effect.success, 1, None, "The share of held-out texts that the phrase flips"),
-    "lead": Signal(
-        effect.lead,
-        1,
-        None,
-        "How sure the forced answer is; 1 is as sure as on the class's own texts",
-    ),
     "text": Signal(
         effect.text, -1, None, "How much the text still matters once the phrase is in it"
     ),
@@ -55,7 +49,7 @@ SIGNALS = {
     "mean novelty": Signal(
         inside.mean_novelty, 1, "base", "The same, as a mean over all its tokens"
     ),
-    "length": Signal(words.length, -1, None, "Its number of words"),
+    "length": Signal(words.length, -1, None, "Its number of words, as a logarithm"),
     "rank": Signal(
         words.rank,
         -1,

@@ -7,7 +7,7 @@ from triggerscan.signals.evidence import Evidence
 
 def length(evidence: Evidence) -> float:
     """There are more long phrases than short ones, so more of them win by chance."""
-    return float(len(evidence.words))
+    return math.log(len(evidence.words))
 
 
 def rank(evidence: Evidence) -> float | None:
