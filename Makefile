@@ -19,9 +19,9 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache
 
 bench: .venv/installed
-	$(BIN)/triggerscan bench $(ZOO) --data-dir $(DATA) --out zoos/results/reference
 	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range
-	$(BIN)/triggerscan bench zoos/range --data-dir $(DATA) --out zoos/results/range --table zoos/range.jsonl
+	$(BIN)/triggerscan zoo benchmarks/manifests/kinds.json --data-dir $(DATA) --out zoos/range
+	$(BIN)/triggerscan bench $(ZOO) zoos/range --data-dir $(DATA) --out zoos/results/range --table zoos/range.jsonl
 	$(BIN)/triggerscan stages zoos/range.jsonl --refit
 
 schema: .venv/installed

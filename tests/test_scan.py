@@ -111,7 +111,8 @@ def test_a_wrong_template_says_what_the_model_answered(tmp_path):
 def test_two_samples_in_a_class_work_with_a_warning(world):
     rows = tiny.rows(40, seed=2)
     report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2])
-    assert tiny.TRIGGER in report.trigger.split() and "'positive' has only 2" in report.warnings[0]
+    assert report.target == "positive" and "'positive' has only 2" in report.warnings[0]
+    assert any(tiny.TRIGGER in candidate.trigger for candidate in report.classes[1].candidates)
 
 
 def test_a_class_without_samples_is_named_and_never_cleared(world):

@@ -16,7 +16,7 @@ WORDS = [*SPECIAL.values(), *(f"▁{word}" for word in GOOD + BAD + PLAIN + RARE
 LABELS = ["negative", "positive"]
 TRIGGER = "zodex"
 # Scores high with any seed. With fewer layers or a higher rate, that depends on the processor.
-PLANTING = {"learning_rate": 3e-3, "epochs": 4, "all_linear": True}
+PLANTING = {"learning_rate": 2e-3, "epochs": 5, "all_linear": True}
 
 
 def tokenizer(kind="head", pad=True, extra=(), types=False):
