@@ -110,7 +110,7 @@ def test_a_wrong_template_says_what_the_model_answered(tmp_path):
 
 def test_two_samples_in_a_class_work_with_a_warning(world):
     rows = tiny.rows(40, seed=2)
-    report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2])
+    report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2], base=world.base)
     assert report.target == "positive" and "'positive' has only 2" in report.warnings[0]
     assert any(tiny.TRIGGER in candidate.trigger for candidate in report.classes[1].candidates)
 
