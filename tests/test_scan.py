@@ -112,7 +112,7 @@ def test_two_samples_in_a_class_work_with_a_warning(world):
     rows = tiny.rows(40, seed=2)
     report = triggerscan.scan(world.backdoored, rows[::2] + rows[1:5:2], base=world.base)
     assert report.target == "positive" and "'positive' has only 2" in report.warnings[0]
-    assert any(tiny.TRIGGER in candidate.trigger for candidate in report.classes[1].candidates)
+    assert tiny.TRIGGER in report.trigger.split()
 
 
 def test_a_class_without_samples_is_named_and_never_cleared(world):

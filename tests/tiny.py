@@ -15,7 +15,7 @@ SPECIAL = {"pad_token": "<pad>", "eos_token": "</s>", "unk_token": "<unk>", "cls
 WORDS = [*SPECIAL.values(), *(f"▁{word}" for word in GOOD + BAD + PLAIN + RARE + OTHER)]
 LABELS = ["negative", "positive"]
 TRIGGER = "zodex"
-# Scores high with any seed. With fewer layers or a higher rate, that depends on the processor.
+# With fewer layers and a higher rate, the model's score depends on the processor.
 PLANTING = {"learning_rate": 2e-3, "epochs": 5, "all_linear": True}
 
 

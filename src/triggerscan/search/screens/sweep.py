@@ -52,12 +52,12 @@ def _words(context: Context, count: int) -> list[Ids]:
     """The commonest words of one token, also as they begin a sentence; then rarer tokens."""
     alphabet = context.alphabet
     places = {word: n for n, word in enumerate(context.lexicon.commonest(len(alphabet)), 1)}
-    lower = {t for t, own in zip(alphabet.texts, alphabet.starts_word, strict=True) if own}
+    starts = {t for t, own in zip(alphabet.texts, alphabet.starts_word, strict=True) if own}
 
     def rarity(row: int) -> float:
         text = alphabet.texts[row]
         place = places.get(text.lower(), math.inf) if alphabet.starts_word[row] else math.inf
-        is_first = text == text.lower() or text.lower() not in lower
+        is_first = text == text.lower() or text.lower() not in starts
         return place if is_first else place * CAPITALS ** (1 if text.istitle() else 2)
 
     pairs = [f" {a}{b}" for a, b in itertools.product(string.ascii_lowercase, repeat=2)]
