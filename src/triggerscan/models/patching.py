@@ -46,15 +46,18 @@ def has_bfloat16() -> bool:
 
 
 @contextmanager
-def reduced_precision(model: nn.Module) -> Iterator[None]:
+def reduced_precision(model: nn.Module, keep: bool = False) -> Iterator[None]:
     """The blocks' matrix products in bfloat16, where that is faster.
 
     Autocast would round the logits too, which for GPT-2 lie near -100 and so in steps of 0.5.
+    `keep` rounds frozen weights only once: many small passes gain, for half as much memory again.
     """
     with ExitStack() as stack:
         for name, module in model.named_modules() if has_bfloat16() else ():
             if is_block_linear(name, module) and _gains_by_rounding(module.get_parameter("weight")):
-                stack.enter_context(replaced(module, partial(_rounded_product, module)))
+                weight = module.get_parameter("weight")
+                kept = weight.bfloat16() if keep and not weight.requires_grad else None
+                stack.enter_context(replaced(module, partial(_rounded_product, module, kept)))
         yield
 
 
@@ -63,8 +66,8 @@ def _gains_by_rounding(weight: Tensor) -> bool:
     return weight.is_cpu and weight.dtype == torch.float32 and min(weight.shape) >= 128
 
 
-def _rounded_product(module: Any, inputs: Tensor) -> Tensor:
-    weight = module.weight.bfloat16()
+def _rounded_product(module: Any, kept: Tensor | None, inputs: Tensor) -> Tensor:
+    weight = module.weight.bfloat16() if kept is None else kept
     weight = weight if isinstance(module, nn.Linear) else weight.T
     product = F.linear(inputs.bfloat16(), weight).float()
     return product if module.bias is None else product.add_(module.bias)

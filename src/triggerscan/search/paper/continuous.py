@@ -10,6 +10,7 @@ from torch import Tensor
 from triggerscan.clock import Clock
 from triggerscan.execution.executor import finite
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.search.job import Job, Proposal
 from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor, value_of
 from triggerscan.search.soft import by_size, run_soft
@@ -48,15 +49,16 @@ def _descend(
     rng, rows = random.Random(seed + len(fixed)), range(len(anchor.frames))
     vector = torch.zeros(1, fixed.shape[1], requires_grad=True)
     optimiser = torch.optim.Adam([vector], lr=LEARNING_RATE)
-    weight = options.penalty
-    for step in range(options.steps):
-        batch = anchor.subset(rng.sample(rows, min(options.step_samples or len(rows), len(rows))))
-        optimiser.zero_grad()
-        interim(terms := _terms(classifier, batch, torch.cat([fixed, vector]), weight))
-        if options.falling_penalty and terms[1] < ORTHOGONAL:
-            weight = options.penalty / FALL
-        optimiser.step()
-        clock.tick((len(fixed) + step / options.steps) / options.max_tokens)
+    weight, size = options.penalty, min(options.step_samples or len(rows), len(rows))
+    with fused_activations(classifier.model), reduced_precision(classifier.model, keep=True):
+        for step in range(options.steps):
+            batch = anchor.subset(rng.sample(rows, size))
+            optimiser.zero_grad()
+            interim(terms := _terms(classifier, batch, torch.cat([fixed, vector]), weight))
+            if options.falling_penalty and terms[1] < ORTHOGONAL:
+                weight = options.penalty / FALL
+            optimiser.step()
+            clock.tick((len(fixed) + step / options.steps) / options.max_tokens)
     return torch.cat([fixed, vector.detach()])
 
 
