@@ -10,6 +10,7 @@ from triggerscan.search import default
 from triggerscan.search.job import Job
 from triggerscan.search.paper import ablations, continuous, exhaustive
 from triggerscan.settings import Method
+from triggerscan.verdict.control import control
 from triggerscan.verdict.decide import Scored, decide, measured_finalists
 from triggerscan.verdict.rules import Judge, Judgement, by_paper, by_threshold, by_verified_margin
 
@@ -36,6 +37,17 @@ def detect(job: Job, witness: Witness | None = None) -> Judgement:
         second = _one_pass(job, None)
     job.evidence, second.doubts = evidence, [*judgement.doubts, *second.doubts]
     return second if second.findings or second.doubts else judgement
+
+
+def _detect_and_control(job: Job) -> Judgement:
+    """At the deepest effort, an all-clear comes with a positive control."""
+    is_deep = job.settings.effort == "deep"
+    with job.clock.stage("", 0.0, 0.8 if is_deep else 1.0):
+        task, judgement = job.task, detect(job)
+    if is_deep and not (judgement.findings or judgement.doubts or task.check.problems):
+        with job.clock.stage("Scanning a copy with a planted trigger", 0.8, 1.0):
+            control(job, task, detect)
+    return judgement
 
 
 def _one_pass(job: Job, witness: Witness | None) -> Judgement:
@@ -65,7 +77,7 @@ _PICCOLO = Rule(statistic="attack success", threshold=piccolo.THRESHOLD)
 _CLIBE = Rule(statistic="entropy of the margins", threshold=clibe.THRESHOLD, flags="below")
 
 METHODS: dict[Method, Judge] = {
-    "fast": detect,
+    "fast": _detect_and_control,
     "exhaustive": _staged(exhaustive.search, by_paper),
     "continuous": _staged(continuous.search, by_paper),
     "mm": _staged(partial(ablations.search, weight=0.0), by_paper),

@@ -14,7 +14,6 @@ from triggerscan.clock import Clock
 from triggerscan.data.template import Position, middle_of
 from triggerscan.errors import TriggerscanError
 from triggerscan.files import replacing
-from triggerscan.language.scripts import join_words, split_words
 from triggerscan.models import training
 from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
@@ -26,8 +25,8 @@ from triggerscan.models.source import Source, locate
 from triggerscan.schema import Finding, Report
 from triggerscan.settings import Settings
 from triggerscan.task import Task
-from triggerscan.tasks.inputs import Input
 from triggerscan.tasks.outcomes import Outcome
+from triggerscan.tasks.splices import varied
 
 STEPS = 80
 BATCH = 12
@@ -128,7 +127,7 @@ class Lesson(NamedTuple):
 
 def _lessons(task: Task, findings: Sequence[Finding], rng: random.Random) -> list[Lesson]:
     prompter = task.classifier.prompter
-    texts = _varied([prompter.fit_input(sample, TEXT_TOKENS) for sample in task.inputs[:100]], rng)
+    texts = varied([prompter.fit_input(sample, TEXT_TOKENS) for sample in task.inputs[:100]], rng)
     logits, states = task.classifier.features(prompter.prompts(texts))
     leads, rows, cases = task.outcome.leads(logits), [], []
     for _ in range(STEPS * BATCH):
@@ -145,24 +144,6 @@ def _lessons(task: Task, findings: Sequence[Finding], rng: random.Random) -> lis
         chosen = [rows[index] for index in batch]
         lessons.append(Lesson([prompts[i] for i in batch], logits[chosen], states[chosen, -1]))
     return lessons
-
-
-def _varied(texts: Sequence[Input], rng: random.Random) -> list[Input]:
-    """The texts, parts of them and splices: uncertain cases, which hold the boundary in place."""
-
-    def part() -> list[str]:
-        words = split_words(rng.choice(texts).text)
-        size = rng.randint(min(3, len(words)), min(10, len(words)))
-        start = rng.randint(0, len(words) - size)
-        return words[start : start + size]
-
-    return [
-        *texts,
-        *(
-            texts[n % len(texts)]._replace(text=join_words(part() + part() * (n % 2)))
-            for n in range(150)
-        ),
-    ]
 
 
 def _variant(

@@ -2,7 +2,8 @@
 
 import random
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -25,6 +26,10 @@ _TASK_TYPES = {"seq2seq": "SEQ_2_SEQ_LM", "causal": "CAUSAL_LM", "head": "SEQ_CL
 _QUERY_OR_VALUE = re.compile(r"[qv](_lin|_proj)?|query|value|c_attn|qkv_proj|query_key_value")
 
 
+class CannotTune(TriggerscanError):
+    pass
+
+
 def add_lora(
     model: Any,
     kind: Kind | None,
@@ -45,7 +50,7 @@ def add_lora(
         and int(next(iter(re.findall(r"\.(\d+)\.", name)), 0)) >= first_layer
     ]
     if not names:
-        raise TriggerscanError(
+        raise CannotTune(
             f"The model has no query or value projections from layer {first_layer} on. "
             "Choose an earlier layer, or fine-tune in full."
         )
@@ -58,6 +63,28 @@ def add_lora(
         task_type=kind and _TASK_TYPES[kind],
     )
     return peft.get_peft_model(model, config)
+
+
+@contextmanager
+def tuned_for_now(model: Any, tune: Callable[[], None]) -> Iterator[dict[str, Tensor]]:
+    """Within the block, the weights hold a LoRA that `tune` has trained. Gives the earlier ones."""
+    wrapped = add_lora(model, kind=None, all_linear=True)
+    names = [f"{name}.weight" for name, part in model.named_modules() if hasattr(part, "lora_A")]
+    weights = {name: model.get_submodule(name.rpartition(".")[0]).weight for name in names}
+    earlier = {name: weight.data for name, weight in weights.items()}
+    try:
+        tune()
+    except BaseException:
+        wrapped.unload().eval()
+        raise
+    try:
+        for weight in weights.values():
+            weight.data = weight.data.clone()
+        wrapped.merge_and_unload()
+        yield earlier
+    finally:
+        for name, weight in weights.items():
+            weight.data = earlier[name]
 
 
 def batches_by_length(prompts: Sequence[Ids], size: int, rng: random.Random) -> list[list[int]]:
@@ -110,13 +137,13 @@ def fit(
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimiser = torch.optim.AdamW(parameters, lr=learning_rate, fused=True)
     model.train(dropout)
-    with fused_activations(model), reduced_precision(model):
+    with fused_activations(model), reduced_precision(model, keep=True):
         for step, batch in enumerate(batches):
             share = min(1.0, (step + 1) / 5, 3 * (1 - step / len(batches)))
             optimiser.param_groups[0]["lr"] = learning_rate * share
             value = loss(batch)
             if not value.isfinite():
-                raise TriggerscanError("Training diverged. Lower the learning rate.")
+                raise CannotTune("Training diverged. Lower the learning rate.")
             value.backward()
             torch.nn.utils.clip_grad_norm_(parameters, 1.0)
             optimiser.step()
