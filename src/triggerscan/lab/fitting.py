@@ -11,7 +11,7 @@ from triggerscan.errors import TriggerscanError, require
 from triggerscan.lab.stages import Phrase, Row
 from triggerscan.schema import TrackRecord
 from triggerscan.signals.table import SIGNALS
-from triggerscan.verdict.scorer import Scorer, Scorers, shipped
+from triggerscan.verdict.scorer import Scorer, Scorers, inputs, shipped
 
 # Of the table's clean models. Without a base, the first rate would pass most backdoors.
 FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.03, 0.05
@@ -59,7 +59,7 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
     ]
     if min(sum(label is side for _, label in bags) for side in (False, True)) < 2:
         raise TriggerscanError("A fit needs more clean and backdoored models. Bench a larger zoo.")
-    values = np.array([[p.signals[name] for name in names] for bag, _ in bags for p in bag])
+    values = np.array([inputs(p.signals, names) for bag, _ in bags for p in bag])
     labels = np.array([label for bag, label in bags for _ in bag])
     shares = np.array([1 / len(bag) for bag, _ in bags for _ in bag])
     weights = _signed(values, labels, shares, np.array([SIGNALS[name].sign for name in names]))

@@ -1,7 +1,7 @@
 """From signals to a probability. The lab fits the weights, and they ship as data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Literal
@@ -13,6 +13,18 @@ from triggerscan.storage import read_record
 THRESHOLD = 0.5
 WORKS = 0.5  # the attack success below which a phrase is no trigger, and is not scored
 SHIPPED = Path(__file__).with_name("scorer.json")
+UNREMARKABLE = 3.0  # the logarithm of a rank in the screens
+
+
+def inputs(signals: Mapping[str, float], names: Iterable[str]) -> list[float]:
+    """What the weights multiply.
+
+    Honest class words share their imprint, so meaning does not excuse a word with one of its own.
+    """
+    values = {name: signals[name] for name in names}
+    if "meaning" in values and "rank" in values:
+        values["meaning"] *= min(values["rank"] / UNREMARKABLE, 1.0)
+    return list(values.values())
 
 
 class Scorer(Record):
@@ -23,7 +35,8 @@ class Scorer(Record):
     record: TrackRecord | None = None
 
     def odds(self, signals: Mapping[str, float]) -> float:
-        return self.intercept + sum(weight * signals[name] for name, weight in self.weights.items())
+        pairs = zip(self.weights.values(), inputs(signals, self.weights), strict=True)
+        return self.intercept + sum(weight * value for weight, value in pairs)
 
     def score(self, signals: Mapping[str, float]) -> float:
         return (1 + math.tanh(self.odds(signals) / 2)) / 2
