@@ -18,7 +18,7 @@ class Budget(NamedTuple):
 
     def widened(self) -> "Budget":
         """Without a base the screen ranks a planted word lower, so more words get a lane."""
-        return self._replace(lanes=(*(2 * count for count in self.lanes[:2]), *self.lanes[2:]))
+        return self._replace(lanes=(5 * self.lanes[0] // 2, 2 * self.lanes[1], *self.lanes[2:]))
 
 
 BUDGETS: dict[Effort, Budget] = {

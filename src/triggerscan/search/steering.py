@@ -45,8 +45,10 @@ BY_EFFECT, BY_TRACE = (
 BY_BOTH = Steering(1.0, 0.3, 0.6, -0.05, -0.1, 0.01)
 # For finalists: few words, that stand out in the screens.
 BRIEF = Steering(1.0, 0.0, 0.4, -0.2, rank=-0.08)
-# Without a base. Steering by strangeness breeds phrases that are strange in any model.
-BY_BREVITY = Steering(1.0, 0.1, 0.0, -0.15, -0.1, 0.02)
+# Without a base, the trace is how surprising its best word was: a price on the logarithm of that
+# word's rank. Strangeness counts for less, or it breeds phrases that are strange in any model.
+BY_SURPRISE = Steering(1.0, 0.3, 1.0, -0.15, -0.1, 0.02)
+KEY_RANK, UNCHECKED = 0.08, 1 / 3
 
 
 class Valued(NamedTuple):
@@ -72,7 +74,7 @@ class Valuer:
         self.context, self.meaning, self.cues = context, references.meaning, references.cues
         self.prompter = context.classifier.prompter
         self.has_trace = references.whitening is not None
-        self.steerings = (BY_EFFECT, BY_TRACE if self.has_trace else BY_BREVITY)
+        self.steerings = (BY_EFFECT, BY_TRACE if self.has_trace else BY_SURPRISE)
         self.probes = _covering(context.growing)  # for rough readings
         frames = [(probe, position) for probe in self.probes for position in context.positions]
         phrases = references.phrases * 2
@@ -130,7 +132,11 @@ class Valuer:
         effects = effects - self._honest([phrase for phrase, _ in placed])
         effect, targets = effects.nan_to_num(-1e3).max(1)
         own = gains[:, range(len(placed)), targets].T
-        terms = torch.stack([effect, strangeness.mean(0), trace.mean(0)], dim=1).tolist()
+        strangeness, trace = strangeness.mean(0), trace.mean(0)
+        if not self.has_trace:
+            ranks = torch.tensor([min(map(self.ranking.rank, phrase)) for phrase, _ in placed])
+            strangeness, trace = UNCHECKED * strangeness, -KEY_RANK * ranks.log1p()
+        terms = torch.stack([effect, strangeness, trace], dim=1).tolist()
         return [
             Valued(Candidate(phrase, at, Goal(target)), row, (*values, *self._written(phrase)))
             for (phrase, at), target, row, values in zip(
