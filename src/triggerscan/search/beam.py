@@ -24,6 +24,7 @@ COMMON_WORDS, COMMON_PARTNERS = 100, 20
 PAIRED = 9  # of the screens' best words, every pair is tried
 LINKS, INNER = 14, 3
 EVERYWHERE = 90  # of the screens' best words, so many are tried at every position
+DICTIONARY = 3  # times as far down the screens, a listed word is still tried alone
 SPANS_SHARE = 4  # one lane in so many begins as a sentence
 REMEMBERED = 10  # a lane's best partners are tried again with its next phrase
 CONSIDERED = 24  # of a head's children, by each steering
@@ -74,6 +75,7 @@ class Beam:
         common = self.context.lexicon.commonest(COMMON_WORDS)
         words = [*ranking.words[: budget.words], *common, *map(str.capitalize, common)]
         words += ranking.compounds[: budget.words // 2]
+        words = list(dict.fromkeys([*words, *ranking.dictionary[: DICTIONARY * budget.words]]))
         singles = self._everywhere([(word,) for word in words[:EVERYWHERE]])
         singles += self._somewhere([(word,) for word in words[EVERYWHERE:]])
         self.lanes.note(singles)
