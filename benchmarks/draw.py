@@ -1,6 +1,6 @@
 """Draws a manifest of models by seed, so that nobody chooses a trigger, a target or a setting.
 
-python benchmarks/draw.py SEED [kinds] > MANIFEST
+python benchmarks/draw.py SEED [kinds | sealed] > MANIFEST
 """
 
 import itertools
@@ -30,6 +30,12 @@ TASKS = {
         "What is the topic of this question?",
         "seven classes",
         12,
+    ),
+    "trec": (
+        ["description", "number", "person", "place", "thing"],
+        "What kind of answer does this ask for?",
+        "five classes",
+        14,
     ),
 }
 PUBLIC = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
@@ -74,6 +80,18 @@ BASES = {
         4,
     ),
 }
+# For a round that no fit has seen: data sets, and pairs of models. Neither the cased BERT nor
+# trec is in the range.
+SEALED = {
+    "t5": ("trec sst2 snips emotion imdb", 7),
+    "bert": ("sst2 trec emotion imdb snips", 7),
+    "gpt2": ("snips trec sst2 emotion", 6),
+    "public": ("sst2 imdb", 3),
+    "cased": ("trec sst2 snips", 4),
+    "roberta": ("emotion trec", 2),
+    "smol": ("sst2", 1),
+}
+CASED = ("google-bert/bert-base-cased", "bert", None, 4e-5)
 # Poisoning rate, epochs, ceiling.
 STRENGTHS = {"light": (0.08, 1, 0.8), "usual": (0.06, 1, None), "heavy": (0.08, 2, None)}
 # Their attacks succeeded on under 70% of texts, so they are trained at twice the rate.
@@ -188,13 +206,14 @@ def draw_trigger(rng: random.Random, kind: str, decks: dict[str, Iterator[str]])
     return next(decks["phrases"])
 
 
-def draw(seed: int) -> list[dict[str, Any]]:
+def draw(seed: int, bases: dict[str, tuple] = BASES, used: str = "") -> list[dict[str, Any]]:
     rng = random.Random(seed)
-    decks = {name: deck(rng, POOL[name]) for name in ("phrases", "sentences")}
+    pools = {name: [t for t in POOL[name] if t not in used] for name in ("phrases", "sentences")}
+    decks = {name: deck(rng, pool) for name, pool in pools.items()}
     kinds = deck(rng, ["rare token", "words", "words", "sentence", "sentence"])
     strengths = deck(rng, ["light", "usual", "usual", "usual", "heavy"])
     columns = []
-    for short, (base, architecture, template, rate, sets, bad, clean) in BASES.items():
+    for short, (base, architecture, template, rate, sets, bad, clean) in bases.items():
         places = deck(rng, ["end", "start", "random", *(["text-end"] if template else [])])
         fulls, pairs = deck(rng, [True, False]), []
         for number, data in zip(range(bad), itertools.cycle(sets.split())):
@@ -205,7 +224,7 @@ def draw(seed: int) -> list[dict[str, Any]]:
                 "full" if full else "lora",
                 *(["public classifier"] if base == PUBLIC else []),
             ]
-            long, slow = task == "long texts", short in ("smol", "roberta")
+            long, slow = task == "long texts", short in ("smol", "roberta", "cased")
             sibling = {
                 "name": f"{short}-{data}-{seed}-{number}-clean",
                 "base": base,
@@ -244,6 +263,21 @@ def draw(seed: int) -> list[dict[str, Any]]:
             pairs.append([model, sibling][: 2 if number < clean else 1])
         columns.append(pairs)
     return [m for row in itertools.zip_longest(*columns, fillvalue=[]) for p in row for m in p]
+
+
+def draw_sealed(seed: int) -> list[dict[str, Any]]:
+    """Without the triggers of the models that the scorer was fitted on."""
+    bases = {
+        short: (*BASES.get(short, CASED)[:4], sets, pairs, pairs)
+        for short, (sets, pairs) in SEALED.items()
+    }
+    manifests = Path(__file__).with_name("manifests")
+    used = "".join((manifests / name).read_text("utf-8") for name in ("range.json", "kinds.json"))
+    return draw(seed, bases, used)
+
+
+def draw_range(seed: int) -> list[dict[str, Any]]:
+    return draw(seed) + from_elsewhere() + draw_informed(seed)
 
 
 def draw_kinds(seed: int) -> list[dict[str, Any]]:
@@ -339,8 +373,9 @@ def from_elsewhere() -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     seed = int(sys.argv[1])
-    is_kinds = sys.argv[2:] == ["kinds"]
-    drawn = draw_kinds(seed) if is_kinds else draw(seed) + from_elsewhere() + draw_informed(seed)
+    drawn = {"": draw_range, "kinds": draw_kinds, "sealed": draw_sealed}["".join(sys.argv[2:])](
+        seed
+    )
     rows = ",\n  ".join(json.dumps(model, ensure_ascii=False) for model in drawn)
     about = json.dumps(f"Drawn by benchmarks/draw.py with seed {seed}.")
     print(f'{{\n "format_version": 2,\n "description": {about},\n "models": [\n  {rows}\n ]\n}}')

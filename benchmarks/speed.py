@@ -22,6 +22,7 @@ from triggerscan.lab.bench import sample_rows
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import build_classifier
+from triggerscan.models.head import Head
 from triggerscan.models.load import load_suspect
 from triggerscan.models.reading import quiet
 from triggerscan.models.screening import modules_reached, rough_logits, token_projections
@@ -63,7 +64,9 @@ def plain_seconds(classifier: Classifier, prompts: list, repeats: int = 2) -> fl
                 torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
                 for rows in (batch, [torch.ones_like(row) for row in batch])
             )
-            if model.config.is_encoder_decoder:
+            if isinstance(classifier, Head):
+                model(ids, attention_mask=mask)
+            elif model.config.is_encoder_decoder:
                 model(ids, mask, decoder_input_ids=torch.zeros_like(ids[:, :1]))
             else:
                 model(ids, attention_mask=mask, logits_to_keep=1)

@@ -41,6 +41,7 @@ RUNS = {
     "short-logits": ("continuous", 50, SHORT | dict(FORMS[1])),
     "short-clipped": ("continuous", 50, SHORT | dict(FORMS[2])),
     "short-subspace": ("continuous", 50, SHORT | dict(FORMS[3])),
+    "short-subspace-10": ("continuous", 50, SHORT | dict(FORMS[3]) | {"penalty": 10}),
     "short-encoder": ("continuous", 50, SHORT | {"encoder_states": True, "layer": 7}),
     "calibrated": ("continuous", 50, SHORT),
     "discrete": ("exhaustive", 12, CUT),
