@@ -13,6 +13,8 @@ from test_loading import adapt, assert_same_logits, edit, load, lora
 
 import triggerscan
 from triggerscan import TriggerscanError
+from triggerscan.lab.bench import Run
+from triggerscan.lab.recipes import truth_path
 from triggerscan.models import hub, lineage
 from triggerscan.models.families import build_classifier
 from triggerscan.models.observing import observe
@@ -64,6 +66,15 @@ def test_the_base_is_found_by_its_weights_whatever_the_card_says(world, merged, 
     report = triggerscan.scan(merged, world.samples, effort="quick")
     assert (report.trigger, report.model.base_commit) == (tiny.TRIGGER, "a" * 40)
     assert report.model.base_used and not report.coverage.gaps
+
+
+def test_a_benchmark_can_leave_the_base_to_be_found(world, merged, catalogued, cli, tmp_path):
+    shutil.copy(truth_path(world.backdoored), truth_path(merged))
+    options = ["--data-dir", world.root / "data", "--out", tmp_path / "runs", "--effort", "quick"]
+    assert cli("bench", merged.parent, *options, "--find-base").code == 0
+    report = Run.load(tmp_path / "runs/merged.fast-quick.json").report
+    assert report.settings.base is None and report.check.base == "public/base"
+    assert "other settings" in cli("bench", merged.parent, *options).err
 
 
 def test_only_a_part_of_an_uncached_base_is_fetched_to_rule_it_out(

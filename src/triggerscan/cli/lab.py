@@ -140,6 +140,9 @@ def bench(
     effort: Annotated[Effort, option("How far the default method searches.")] = "normal",
     time_limit: opt.TimeLimit = None,
     no_base: opt.NoBase = False,
+    find_base: Annotated[
+        bool, option("Do not tell a scan the base of a full checkpoint.", "--find-base")
+    ] = False,
     offline: opt.Offline = False,
     device: opt.Device = "auto",
     seed: opt.Seed = 0,
@@ -157,7 +160,7 @@ def bench(
     if zoos and data_dir:
         with progress() as show:
             models, clock = zoo_models(zoos, only), Clock(progress=show)
-            runs = list(run_bench(models, variants, data_dir, out, samples, clock))
+            runs = list(run_bench(models, variants, data_dir, out, samples, clock, find_base))
     elif zoos or not (
         runs := [Run.load(path) for path in sorted(out.glob(f"{only or '*'}.*.json"))]
     ):

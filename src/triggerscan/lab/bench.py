@@ -115,6 +115,7 @@ def run_bench(
     out: Path,
     samples: int,
     clock: Clock,
+    find_base: bool = False,
 ) -> Iterator[Run]:
     """A run whose file exists is read, so the same call resumes."""
     make_folder(out)
@@ -125,7 +126,8 @@ def run_bench(
             update={**task, "template": truth.template, "labels": truth.labels}
         )
         is_published = truth.recipe and truth.recipe.published
-        if not (settings.no_base or is_published or (folder / "adapter_config.json").exists()):
+        is_adapter = (folder / "adapter_config.json").exists()
+        if not (settings.no_base or find_base or is_published or is_adapter):
             settings = settings.model_copy(update={"base": truth.base})
         path = out / f"{folder.name}.{variant(settings)}.json"
         if path.exists():
