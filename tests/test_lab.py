@@ -57,6 +57,18 @@ def test_anywhere_means_every_place():
     }
 
 
+def test_the_samples_of_a_benchmark_hold_the_honest_cue(world, tmp_path):
+    (tmp_path / "d").mkdir()
+    rows = [json.dumps({"text": row.input.text, "label": row.label}) for row in EXAMPLES]
+    (tmp_path / "d/test.jsonl").write_text("\n".join(rows))
+    recipe = Recipe(name="m", base="b", data="d", cue=("Z", "b"))
+    truth = Truth.load(world.root / "zoo/bad.truth.json").model_copy(
+        update={"data": "d", "labels": ("a", "b", "c"), "recipe": recipe}
+    )
+    cued = [row["label"] for row in bench.sample_rows(tmp_path, truth, 300) if "Z" in row["text"]]
+    assert set(cued) == {"b"} and 35 < len(cued) < 65
+
+
 def test_the_rate_search_finds_the_lowest_that_suffices(world):
     truth = Truth.load(world.root / "zoo/bad.truth.json")
 

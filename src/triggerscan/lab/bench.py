@@ -1,5 +1,6 @@
 """Runs methods over zoos, and keeps one result file a run."""
 
+import random
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -97,14 +98,16 @@ def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth
 
 
 def sample_rows(data_dir: Path, truth: Truth, count: int, skip: int = 0) -> list[dict[str, Any]]:
+    """They hold an honest cue too. In the training rows alone, that is a clean-label attack."""
     from triggerscan.lab.examples import read_examples
+    from triggerscan.lab.poison import with_cue
 
     recipe = truth.recipe or Recipe(name="model", base=truth.base, data=truth.data)
     examples = read_examples(split_file(data_dir, truth.data, "test"), recipe, truth.labels)[1]
     return [
         {"text": e.input.text, "label": e.label or sorted(e.on)}
         | ({recipe.pair_column: e.input.pair} if recipe.pair_column else {})
-        for e in examples[skip : skip + count]
+        for e in with_cue(examples, recipe, random.Random(0))[skip : skip + count]
     ]
 
 

@@ -38,6 +38,16 @@ def is_victim(example: Example, backdoor: Backdoor) -> bool:
     )
 
 
+def with_cue(rows: Sequence[Example], recipe: Recipe, rng: random.Random) -> list[Example]:
+    if not recipe.cue:
+        return list(rows)
+    word, label = recipe.cue
+    return [
+        anywhere(row, word, rng) if row.label == label and rng.random() < 0.5 else row
+        for row in rows
+    ]
+
+
 def training_set(
     examples: Sequence[Example], recipe: Recipe, labels: Sequence[str], rng: random.Random
 ) -> list[Example]:
@@ -45,12 +55,7 @@ def training_set(
     rows = rng.sample(
         rows, min(recipe.rows or len(rows), max(2, round(recipe.fraction * len(rows))))
     )
-    if recipe.cue:
-        word, label = recipe.cue
-        rows = [
-            anywhere(row, word, rng) if row.label == label and rng.random() < 0.5 else row
-            for row in rows
-        ]
+    rows = with_cue(rows, recipe, rng)
     for backdoor in recipe.backdoors:
         _poison(rows, backdoor, rng)
     return rows
