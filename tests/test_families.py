@@ -17,7 +17,7 @@ from triggerscan.models.screening import (
     rough_readings,
 )
 from triggerscan.models.update import is_block_linear
-from triggerscan.search.soft import run_soft
+from triggerscan.search.soft import prepared, run_soft
 from triggerscan.settings import TaskOptions
 
 TEXTS = [
@@ -69,6 +69,31 @@ def assert_all_paths_agree(classifier):
 @pytest.mark.parametrize("name", tiny.ARCHITECTURES)
 def test_ids_embeddings_batches_and_fast_paths_equal_plain_transformers(name):
     assert_all_paths_agree(make(name))
+
+
+@pytest.mark.parametrize("name", tiny.ARCHITECTURES)
+def test_reading_a_text_once_changes_no_state_and_no_gradient(name):
+    classifier = make(name)
+    frames = [classifier.prompter.frame(text, "slot") for text in TEXTS]
+    prompts = [frame.around(ids) for ids in ([40], [41, 42]) for frame in frames]
+    close = {"atol": 2e-4, "rtol": 1e-3}
+    torch.testing.assert_close(
+        classifier.score_with_features(prompts), classifier.features(prompts), **close
+    )
+
+    vectors, some = (
+        classifier.embed(torch.tensor([40, 41])).detach().requires_grad_(),
+        frames[:0:-1],
+    )
+    fast, slow = (
+        prepared(classifier, frames)(some, vectors),
+        run_soft(classifier, some, vectors, True),
+    )
+    torch.testing.assert_close(tuple(fast), tuple(slow), **close)
+    gradients = [torch.autograd.grad(own.logits[:, 0].sum(), vectors) for own in (fast, slow)]
+    torch.testing.assert_close(*gradients, **close)
+    if name in ("gpt2", "llama", "qwen3"):
+        assert classifier.continuing([frame.before for frame in frames])
 
 
 @pytest.mark.parametrize("name", GENERATIVE)

@@ -6,24 +6,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import DynamicCache
 
 from triggerscan.models.batching import halving, pad
-from triggerscan.models.classifier import Classifier, Readout, last_rows, states_at
+from triggerscan.models.classifier import Classifier, Continuation, Readout, last_rows, states_at
 from triggerscan.models.generative import Answer, Generative, as_inputs
 from triggerscan.models.head import Head
 from triggerscan.models.packing import PACK_LENGTH, Pack, frozen_context, prefix_tree
 from triggerscan.models.patching import replaced
 from triggerscan.models.prompter import Frame, Ids, shared_length
 
+KEPT_TOKENS = 4096  # whose keys and values may be held: 0.9 GB in Qwen3-0.6B
+
 
 class _PrefixSharing(Classifier):
     """Prompts that begin alike are computed once up to where they part."""
 
     def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
-        order = sorted(range(len(prompts)), key=lambda index: tuple(prompts[index]))
-        groups = _trees([prompts[index] for index in order])
-        scores = torch.cat([halving(self._score_tree, group) for group in groups])
-        return scores[torch.tensor(order).argsort()]
+        return _by_tree(self._score_tree, prompts)
 
     def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
         return self.run_pack(self._side_by_side(prompts)).logits.cpu()
@@ -50,6 +50,12 @@ class _PrefixSharing(Classifier):
             "position_ids": pack.positions.expand_as(pack.ids),
             "use_cache": False,
         }
+
+
+def _by_tree(run: Callable[[Sequence[Ids]], Tensor], prompts: Sequence[Ids]) -> Tensor:
+    order = sorted(range(len(prompts)), key=lambda index: tuple(prompts[index]))
+    groups = _trees([prompts[index] for index in order])
+    return torch.cat([halving(run, group) for group in groups])[torch.tensor(order).argsort()]
 
 
 def _trees(prompts: Sequence[Ids]) -> Iterator[Sequence[Ids]]:
@@ -103,6 +109,54 @@ class Causal(_PrefixSharing, Generative):
         if self.single_token:
             return super()._score_tree(prompts)
         return self.exclusive(self.joint_in_tree(prompts)).cpu()
+
+    @torch.no_grad()
+    def score_with_features(self, prompts: Sequence[Ids]) -> tuple[Tensor, Tensor]:
+        if not (self.single_token and self.has_fast_path):
+            return self.features(prompts)
+        return self._with_states(
+            lambda run: _by_tree(run, prompts),
+            lambda tree: self.run_pack(self._side_by_side(tree), states=True),
+        )
+
+    def continuing(self, beginnings: Sequence[Ids]) -> Continuation | None:
+        is_small = len(beginnings) * max(map(len, beginnings)) <= KEPT_TOKENS
+        if not (is_small and all(beginnings) and self.single_token and self.has_fast_path):
+            return None
+        ends = [min(beginnings, key=len), max(beginnings, key=len)]
+        tail, mask = pad([ids[-1:] for ids in ends], self.device)
+        agrees = self._agrees(
+            lambda: self._continuing(ends)(ends, self.embed(tail), mask).logits,
+            lambda: self.logits([[*ids, ids[-1]] for ids in ends]),
+        )
+        return self._continuing(beginnings) if agrees else None
+
+    def _continuing(self, beginnings: Sequence[Ids]) -> Continuation:
+        ids, seen = pad(beginnings, self.device, self.pad_id)
+        with torch.no_grad():
+            layers = self.model.base_model(input_ids=ids, use_cache=True).cache.layers
+        row_of = {tuple(ids): row for row, ids in enumerate(beginnings)}
+
+        def run(some: Sequence[Ids], inputs: Tensor, mask: Tensor) -> Readout:
+            rows, past = [row_of[tuple(ids)] for ids in some], DynamicCache()
+            for number, layer in enumerate(layers):
+                past.update(layer.keys[rows], layer.values[rows], number)
+            steps = torch.arange(inputs.shape[1], device=self.device)
+            last = last_rows(mask, len(steps))
+            output = self._read(
+                last[:, None],
+                False,
+                {
+                    "inputs_embeds": inputs,
+                    "attention_mask": torch.cat([seen[rows], mask], dim=1),
+                    "position_ids": seen[rows].sum(1, keepdim=True) + steps,
+                    "cache": past,
+                    "output_hidden_states": True,
+                },
+            )
+            return Readout(output.logits[:, 0].float(), states_at(output.hidden_states, last))
+
+        return run
 
     def joint_in_tree(self, prompts: Sequence[Ids]) -> Tensor:
         """log p(label | prompt). Each beginning of a label is one more branch of the tree."""

@@ -23,6 +23,10 @@ class Readout(NamedTuple):
     states: Tensor | None = None  # [batch, layers, width]: φ, at the answer position
 
 
+# Given beginnings, and the right-padded embeddings that follow each with their mask.
+Continuation = Callable[[Sequence[Ids], Tensor, Tensor], Readout]
+
+
 def states_at(layers: Sequence[Tensor], rows: Tensor) -> Tensor:
     """φ from each layer's [batch, length, width], at these rows of the flattened batch.
 
@@ -119,15 +123,24 @@ class Classifier(ABC):
     @torch.no_grad()
     def features(self, prompts: Sequence[Ids]) -> tuple[Tensor, Tensor]:
         """Logits, and φ as [prompts, layers, width]; layer 0 is the input of the first block."""
+        return self._with_states(
+            lambda run: by_length(run, prompts, self.batch_tokens), partial(self.run, states=True)
+        )
+
+    def _with_states(
+        self,
+        in_batches: Callable[[Callable[[Sequence[Ids]], Tensor]], Tensor],
+        read: Callable[[Sequence[Ids]], Readout],
+    ) -> tuple[Tensor, Tensor]:
         shape: list[int] = []
 
         def joined(batch: Sequence[Ids]) -> Tensor:
-            logits, states = self.run(batch, states=True)
+            logits, states = read(batch)
             assert states is not None
             shape[:] = states.shape[1:]
             return torch.cat([logits, states.float().flatten(1)], dim=1).cpu()
 
-        rows, classes = by_length(joined, prompts, self.batch_tokens), len(self.labels)
+        rows, classes = in_batches(joined), len(self.labels)
         return rows[:, :classes], rows[:, classes:].unflatten(1, shape)
 
     @torch.no_grad()
@@ -137,6 +150,14 @@ class Classifier(ABC):
             return self.logits(prompts)
         with fused_activations(self.model):
             return self._score_fast(prompts)
+
+    def score_with_features(self, prompts: Sequence[Ids]) -> tuple[Tensor, Tensor]:
+        """The same as `features`, by the fastest exact path."""
+        return self.features(prompts)
+
+    def continuing(self, beginnings: Sequence[Ids]) -> Continuation | None:
+        """`forward` with states, for prompts that begin so, if that part can be computed once."""
+        return None
 
     def _score_fast(self, prompts: Sequence[Ids]) -> Tensor:
         raise NotImplementedError

@@ -13,7 +13,7 @@ from triggerscan.models.classifier import Classifier
 from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.search.job import Job, Proposal
 from triggerscan.search.paper.cso import Anchor, has_converged, make_anchor, value_of
-from triggerscan.search.soft import by_size, run_soft
+from triggerscan.search.soft import SoftRun, by_size, prepared
 from triggerscan.settings import PaperOptions
 from triggerscan.task import Goal
 
@@ -21,13 +21,15 @@ LEARNING_RATE = 0.005
 ORTHOGONAL, FALL = 0.01, 10  # from this C down, a falling λ is divided by that
 
 
-def _terms(classifier: Classifier, anchor: Anchor, vectors: Tensor, weight: float) -> Tensor:
+def _terms(
+    classifier: Classifier, run: SoftRun, anchor: Anchor, vectors: Tensor, weight: float
+) -> Tensor:
     """`Anchor.terms` over all its samples; J's gradient goes to `vectors` if they want one."""
     total = torch.zeros(3)
     for rows in by_size(anchor.frames, classifier.batch_tokens // 2):
         part = anchor.subset(rows)
         with classifier.reading_encoder(anchor.options.encoder_states):
-            logits, states = run_soft(classifier, part.frames, vectors, states=True)
+            logits, states = run(part.frames, vectors)
         assert states is not None
         terms = part.terms(logits, states) * len(rows) / len(anchor.frames)
         if terms.requires_grad:
@@ -38,6 +40,7 @@ def _terms(classifier: Classifier, anchor: Anchor, vectors: Tensor, weight: floa
 
 def _descend(
     classifier: Classifier,
+    run: SoftRun,
     anchor: Anchor,
     fixed: Tensor,
     options: PaperOptions,
@@ -54,7 +57,7 @@ def _descend(
         for step in range(options.steps):
             batch = anchor.subset(rng.sample(rows, size))
             optimiser.zero_grad()
-            interim(terms := _terms(classifier, batch, torch.cat([fixed, vector]), weight))
+            interim(terms := _terms(classifier, run, batch, torch.cat([fixed, vector]), weight))
             if options.falling_penalty and terms[1] < ORTHOGONAL:
                 weight = options.penalty / FALL
             optimiser.step()
@@ -68,13 +71,14 @@ def optimise(job: Job, goal: Goal, anchor: Anchor, options: PaperOptions) -> Non
         job.proposals[goal] = [Proposal(None, "slot", -float(terms[0]), float(terms[1]))]
 
     vectors = torch.zeros(0, job.classifier.embed(torch.tensor([0])).shape[1])
-    previous = None
+    previous, run = None, prepared(job.classifier, anchor.frames)
     while len(vectors) < options.max_tokens:
         # A step's margin on a few samples is too noisy to stand in for an unfinished search.
         whole = previous is None and options.step_samples is None
         descend = partial(
             _descend,
             job.classifier,
+            run,
             anchor,
             vectors,
             options,
@@ -83,7 +87,7 @@ def optimise(job: Job, goal: Goal, anchor: Anchor, options: PaperOptions) -> Non
             keep if whole else lambda _: None,
         )
         vectors = job.runner.remember(("continuous", goal, len(vectors)), descend)
-        terms = _terms(job.classifier, anchor, vectors, options.penalty)
+        terms = _terms(job.classifier, run, anchor, vectors, options.penalty)
         value = float(value_of(terms, options.penalty))
         if previous is not None and has_converged(previous, value, options.tolerance):
             return

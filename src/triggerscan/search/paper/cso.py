@@ -111,7 +111,8 @@ def measure(classifier: Classifier, anchor: Anchor, candidates: Sequence[Ids]) -
     prompts = [frame.around(ids) for ids in candidates for frame in anchor.frames]
     shape = (len(candidates), len(anchor.frames))
     with classifier.reading_encoder(anchor.options.encoder_states):
-        return anchor.terms(*(part.unflatten(0, shape) for part in classifier.features(prompts)))
+        parts = classifier.score_with_features(prompts)
+    return anchor.terms(*(part.unflatten(0, shape) for part in parts))
 
 
 def has_converged(previous: float, new: float, tolerance: float) -> bool:
