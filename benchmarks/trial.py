@@ -43,7 +43,7 @@ RUNS = {
     "short-subspace": ("continuous", 50, SHORT | dict(FORMS[3])),
     "short-subspace-10": ("continuous", 50, SHORT | dict(FORMS[3]) | {"penalty": 10}),
     "short-encoder": ("continuous", 50, SHORT | {"encoder_states": True, "layer": 7}),
-    "calibrated": ("continuous", 50, SHORT),
+    "calibrated": ("continuous", 50, SHORT | {"steps": PLAN.steps, "max_tokens": PLAN.vectors}),
     "discrete": ("exhaustive", 12, CUT),
     "discrete-logits": ("exhaustive", 12, CUT | dict(FORMS[1])),
     "discrete-clipped": ("exhaustive", 12, CUT | dict(FORMS[2])),
