@@ -112,6 +112,9 @@ def test_calibration_resumes_and_sets_up_a_scan(world, tmp_path, monkeypatch):
         triggerscan.scan(world.backdoored, tiny.rows(12), **options)
     with pytest.raises(TriggerscanError, match="no λ"):
         Calibration.load(path).model_copy(update={"penalty": None}).apply(PaperOptions())
+    for span, threshold in (((-0.9, -0.8), 0.9), ((-0.9, 0.5), 0.25)):
+        other = Calibration.load(path).model_copy(update={"threshold_range": span})
+        assert other.apply(PaperOptions()).threshold == threshold
 
 
 def test_lambda_has_the_most_hits_among_those_with_few_false_alarms():

@@ -78,7 +78,8 @@ class Calibration(Record):
         if "layer" not in options.model_fields_set:
             found["encoder_states"] = self.encoder_states
         low, high = self.threshold_range or (-1, 1)
-        if not low <= options.threshold < high:
+        low = max(low, 0)  # below that, a phrase has not turned the answer
+        if low < high and not low <= options.threshold < high:
             found["threshold"] = round((low + high) / 2, 3)
         return options.model_copy(
             update={
