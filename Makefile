@@ -21,6 +21,7 @@ lint: .venv/installed
 bench: .venv/installed
 	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range
 	$(BIN)/triggerscan zoo benchmarks/manifests/kinds.json --data-dir $(DATA) --out zoos/range
+	$(BIN)/triggerscan zoo benchmarks/manifests/class-words.json --data-dir $(DATA) --out zoos/range
 	$(BIN)/triggerscan bench $(ZOO) zoos/range --data-dir $(DATA) --out zoos/results/range --table zoos/range.jsonl
 	$(BIN)/triggerscan stages zoos/range.jsonl --refit
 
