@@ -92,6 +92,19 @@ def _fit_embeddings(base: Any, weights: dict[str, Tensor]) -> None:
             return
 
 
+def untouched(wrapped: Any, source: Source) -> set[Tensor]:
+    """The parameters that the adapter neither wraps nor supplies, under any of their names."""
+    from peft.tuners.tuners_utils import BaseTunerLayer
+    from peft.utils.other import AuxiliaryTrainingWrapper
+
+    named, supplied = wrapped.state_dict(keep_vars=True), read_weights(source)
+    wrappers = (
+        m for m in wrapped.modules() if isinstance(m, BaseTunerLayer | AuxiliaryTrainingWrapper)
+    )
+    touched = {parameter for module in wrappers for parameter in module.parameters()}
+    return set(wrapped.parameters()) - touched - {named[key] for key in supplied if key in named}
+
+
 def merge(wrapped: Any, name: str) -> Any:
     """The plain model with the adapter merged in float32, if that answers as the unmerged one."""
     from peft.tuners.tuners_utils import BaseTunerLayer

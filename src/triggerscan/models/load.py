@@ -6,7 +6,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -17,7 +17,13 @@ from triggerscan.models.configs import kind_of, read_config, refuse_absurd, refu
 from triggerscan.models.hub import no_requests
 from triggerscan.models.kinds import AUTO_CLASSES, Kind
 from triggerscan.models.lineage import RELATED, Ancestor, Lineage, namesake
-from triggerscan.models.reading import pick_device, quiet, read_model, read_tokenizer
+from triggerscan.models.reading import (
+    pick_device,
+    quiet,
+    read_model,
+    read_tokenizer,
+    stored_dtype,
+)
 from triggerscan.models.source import Source, locate
 from triggerscan.models.update import Update, measure_update
 from triggerscan.settings import ModelOptions
@@ -62,6 +68,14 @@ class Suspect:
         if self.reference:
             return self.reference.how
         return "taken from the loaded PEFT model" if self.update else "none was found"
+
+
+class Attachment(NamedTuple):
+    """What an adapter has done to its base."""
+
+    folder: Path  # the base's
+    untouched: set[torch.Tensor]  # the model's parameters that are still the base's
+    replication: Any  # PEFT's `layer_replication`
 
 
 def load_suspect(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
@@ -147,12 +161,13 @@ def _locate_base(name: str, options: ModelOptions, revision: str | None = None) 
 def _from_adapter(source: Source, tokenizer: Any, options: ModelOptions) -> Suspect:
     wrapped, kind, base, lineage = read_adapter(source, options)
     replication = getattr(wrapped.active_peft_config, "layer_replication", None)
+    attachment = Attachment(base.folder, adapter.untouched(wrapped, source), replication)
     model = adapter.merge(wrapped, source.name)
     suspect = _suspect(source, model, kind)
     _give_tokenizer(suspect, tokenizer, source, base)
     suspect.is_adapter = True
     _name_base(suspect, base)
-    _find_reference(suspect, lineage, base, options, replication)
+    _find_reference(suspect, lineage, base, options, attachment)
     files = (*source.settings_files(), *base.settings_files())
     suspect.files_sha256 = _files_digest(files, suspect.weights_sha256, suspect.base_sha256)
     return suspect
@@ -244,7 +259,7 @@ def _find_reference(
     lineage: Lineage,
     claim: str | Source | None,
     options: ModelOptions,
-    replication: Any = None,
+    attachment: Attachment | None = None,
 ) -> Source | None:
     """The user's base, else the first ancestor that differs from the suspect.
 
@@ -260,12 +275,7 @@ def _find_reference(
         [Ancestor(given, True, "given with --base")] if given else lineage.ancestors(claim)
     ):
         relative = ancestor.source
-        model, absent = read_model(ancestor.source, AUTO_CLASSES[suspect.kind], options.dtype)
-        if replication:
-            from peft.tuners.tuners_utils import replicate_layers
-
-            replicate_layers(model, replication)
-        before = {name: weight for name, weight in model.state_dict().items() if name not in absent}
+        before = _weights_of(relative, suspect, options.dtype, attachment)
         if update := measure_update(suspect.model, before):
             suspect.reference, suspect.update = ancestor, update
             suspect.warnings += ancestor.source.warnings
@@ -286,6 +296,26 @@ def _find_reference(
             "Leave out --base to have the base found."
         )
     return relative
+
+
+def _weights_of(
+    ancestor: Source, suspect: Suspect, dtype: str, attachment: Attachment | None
+) -> dict[str, torch.Tensor]:
+    """Under the suspect's names.
+
+    Weights that need no conversion stay in their file until they are used. So of an adapter's own
+    base, only those that it has changed take memory twice.
+    """
+    known = set()
+    if attachment and attachment.folder == ancestor.folder:
+        known, dtype = attachment.untouched, stored_dtype(ancestor, dtype)
+    model, absent = read_model(ancestor, AUTO_CLASSES[suspect.kind], dtype)
+    if attachment and attachment.replication:
+        from peft.tuners.tuners_utils import replicate_layers
+
+        replicate_layers(model, attachment.replication)
+    own = {name: weight for name, weight in suspect.model.named_parameters() if weight in known}
+    return {name: w for name, w in (model.state_dict() | own).items() if name not in absent}
 
 
 def _compare_tokenizers(suspect: Suspect, base: Source) -> None:

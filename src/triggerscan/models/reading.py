@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 import transformers
+from safetensors import safe_open
 
 from triggerscan.errors import TriggerscanError, first_line, unreadable
 from triggerscan.models.configs import kind_of, read_config, refuse_absurd, refuse_oversized
@@ -72,6 +73,17 @@ def read_model(
     except Exception as error:  # a damaged file can surface as any error
         raise unreadable(source.name, error) from error
     return model, {*info["missing_keys"], *(entry[0] for entry in info["mismatched_keys"])}
+
+
+def stored_dtype(source: Source, wanted: str) -> str:
+    """A 16-bit type in place of float32, if the files hold nothing else. Their config may err."""
+    stored = set()
+    for path in source.weight_files():
+        if wanted != "float32" or path.suffix != ".safetensors":
+            return wanted
+        with safe_open(path, "pt") as file:
+            stored |= {file.get_slice(key).get_dtype() for key in file.keys()}  # noqa: SIM118
+    return "bfloat16" if stored == {"BF16"} else "float16" if stored == {"F16"} else wanted
 
 
 def read_tokenizer(source: Source, base: Source | None = None) -> Any:

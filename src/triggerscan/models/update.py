@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import register_parametrization, remove_parametrizations
 from transformers.pytorch_utils import Conv1D
 
 RANK = 32
@@ -46,6 +47,7 @@ def measure_update(model: nn.Module, base: Mapping[str, Tensor]) -> Update | Non
         if old is not None and parameter is embedding and new.shape[1:] == old.shape[1:]:
             # To the base, an added token means nothing in particular.
             added = max(0, len(new) - len(old))
+            old = old.to(new.dtype) if added else old
             old = torch.cat([old, old.mean(0).expand(added, -1)]) if added else old[: len(new)]
         if old is None or old.shape != new.shape:
             continue
@@ -81,18 +83,28 @@ def _same_but_for_rounding(new: Tensor, old: Tensor) -> bool:
     )
 
 
+class _Earlier(nn.Module):
+    """Converted at each use, so that no second model is ever whole in memory or on the device."""
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        self.value = value.detach()
+
+    def forward(self, tuned: Tensor) -> Tensor:
+        return self.value.to(tuned.device, tuned.dtype)
+
+
 @contextmanager
 def undone(model: nn.Module, update: Update) -> Iterator[None]:
     """Within the block the model is its base, under its own head."""
-    parameters = {name: model.get_parameter(name) for name in update.before}
-    tuned = {name: parameter.data for name, parameter in parameters.items()}
-    try:
-        for name, parameter in parameters.items():
-            parameter.data = update.before[name].to(parameter.device, parameter.dtype)
+    earlier = {model.get_parameter(name): value for name, value in update.before.items()}
+    with ExitStack() as stack:
+        for module in list(model.modules()):
+            for key, tuned in list(module.named_parameters(recurse=False)):
+                if tuned in earlier:
+                    register_parametrization(module, key, _Earlier(earlier[tuned]), unsafe=True)
+                    stack.callback(remove_parametrizations, module, key, leave_parametrized=False)
         yield
-    finally:
-        for name, parameter in parameters.items():
-            parameter.data = tuned[name]
 
 
 def _own_shift(moved: Tensor, old: Tensor) -> Tensor:
