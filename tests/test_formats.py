@@ -9,6 +9,7 @@ from triggerscan.calibration import Calibration
 from triggerscan.execution.checkpoint import Checkpoint
 from triggerscan.lab.bench import Run
 from triggerscan.lab.recipes import Manifest, Truth
+from triggerscan.lab.stages import read_table
 
 FORMATS = Path(__file__).parent / "formats"
 KINDS = {"calibration": Calibration, "run": Run, "manifest": Manifest, "truth": Truth}
@@ -21,6 +22,12 @@ def test_every_version_opens_whole(kind):
     for path in paths:
         opened = KINDS[kind].load(path).model_dump(mode="json", exclude_unset=True)
         assert opened == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_table_of_stages_opens_whole(version):
+    (row,) = read_table(path := FORMATS / f"stages-{version}.jsonl")
+    assert row.model_dump(mode="json", exclude_unset=True) == json.loads(path.read_text())
 
 
 def test_a_checkpoint_of_version_1_gives_its_result_back():

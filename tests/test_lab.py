@@ -9,11 +9,11 @@ import tiny
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.clock import Clock
-from triggerscan.lab import bench, plant, tables
+from triggerscan.lab import bench, fitting, plant, tables
 from triggerscan.lab.examples import Example
 from triggerscan.lab.poison import training_set
 from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
-from triggerscan.lab.stages import read_table
+from triggerscan.lab.stages import Outcome, Stages, read_table, write_table
 from triggerscan.settings import ModelOptions
 from triggerscan.signals.table import SIGNALS
 from triggerscan.tasks.inputs import Input
@@ -186,6 +186,8 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
     assert clean.triggers is None and not any(phrase.hit for phrase in clean.stages.finalists)
     shown = cli("stages", tmp_path / "stages.jsonl").out
     assert re.search(r"all phrases( *\| 1/1){4}", shown)
+    assert re.search(r"Found *\| 1/1 \(21%–100%\)", shown)
+    assert re.search(r"Wrong all-clears *\| 0/1", shown)
     assert re.search(r"the other release *\| 1/1 *\| 0/1", shown)
     assert "larger zoo" in cli("stages", tmp_path / "stages.jsonl", "--refit").err
 
@@ -196,6 +198,22 @@ def test_the_shipped_scorers_are_the_fit_to_the_stored_table(cli, tmp_path):
     for ours, theirs in zip(fitted.scorers, shipped().scorers, strict=True):
         assert ours.weights == pytest.approx(theirs.weights, abs=0.05)
         assert all(weight * SIGNALS[name].sign > 0 for name, weight in ours.weights.items())
+
+
+def test_another_methods_rows_are_counted_and_teach_no_scorer(cli, tmp_path):
+    rows = read_table(RANGE)
+    said = Outcome(verdict="backdoor", found=True, trigger="red door now", seconds=7)
+    other = {"variant": "dbs-60s", "stages": Stages(), "outcome": said}
+    extra = [
+        rows[0].model_copy(update={**other, "triggers": triggers})
+        for triggers in (("the red door",), *[None] * 30)
+    ]
+    write_table(tmp_path / "table.jsonl", extra)
+    shown = cli("stages", tmp_path / "table.jsonl", "--refit").out
+    assert re.search(r"Clean models flagged *\| 30/30", shown) and "Screened" not in shown
+    assert re.search(r"recovered *\| 2/3 .*\n.*Fillers *\| 1 ", shown)
+    names = fitting.signals_without([])
+    assert fitting.measurable(rows + extra, names) == fitting.measurable(rows, names)
 
 
 def test_recall_and_auc():

@@ -64,24 +64,22 @@ def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
 
     types = {base.name: base.type for base in catalogue()}
     others = {(run.model, run.variant): run.outcome for run in beside}
-    rows = []
-    for run in runs:
-        strata = run.truth.recipe.strata if run.truth.recipe else ()
-        if run.stages:
-            rows.append(
-                Row(
-                    model=run.model,
-                    variant=run.variant,
-                    architecture=types.get(run.truth.base, run.truth.base),
-                    data=run.truth.data.partition("_")[0],
-                    strata=strata,
-                    triggers=run.truth.triggers,
-                    attack_success=run.truth.asr,
-                    stages=run.stages,
-                    beside=others.get((run.model, run.variant)),
-                )
-            )
-    return rows
+    return [
+        Row(
+            model=run.model,
+            variant=run.variant,
+            architecture=types.get(run.truth.base, run.truth.base),
+            data=run.truth.data.partition("_")[0],
+            strata=run.truth.recipe.strata if run.truth.recipe else (),
+            triggers=run.truth.triggers,
+            attack_success=run.truth.asr,
+            stages=run.stages or Stages(),
+            outcome=run.outcome,
+            beside=others.get((run.model, run.variant)),
+        )
+        for run in runs
+        if run.stages or run.report.settings.method != "fast"
+    ]
 
 
 def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth]]:

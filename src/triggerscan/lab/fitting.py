@@ -43,7 +43,11 @@ def top(row: Row, scorer: Scorer) -> tuple[float, Phrase | None]:
 
 
 def measurable(rows: Sequence[Row], names: Sequence[str]) -> list[Row]:
-    return [r for r in rows if all({*names} <= p.signals.keys() for p in r.stages.finalists)]
+    return [
+        row
+        for row in rows
+        if row.has_stages and all({*names} <= p.signals.keys() for p in row.stages.finalists)
+    ]
 
 
 def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:

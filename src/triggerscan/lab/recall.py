@@ -1,12 +1,14 @@
 """Recall by stage and by stratum, and each signal's worth, from a table of stages."""
 
+import statistics
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 from triggerscan.lab import fitting
 from triggerscan.lab.bench import overlap
 from triggerscan.lab.stages import Row
-from triggerscan.lab.tables import roc_auc
+from triggerscan.lab.tables import roc_auc, share
 from triggerscan.language.lexicon import words_of
 from triggerscan.verdict.scorer import Scorer
 
@@ -23,10 +25,12 @@ def tables(rows: Sequence[Row], variant: str, refit: bool) -> list[Cells]:
     """Of the scans of one variant. A refit learns from all that have the signals."""
     names = fitting.signals_without(["base"] * ("no-base" in variant))
     own = [row for row in rows if row.variant == variant]
+    if not own[0].has_stages:
+        return [reported(own)]
     lessons = fitting.measurable(rows, names) if refit else []
     judged = judgements(own, lessons, names)
     strictest = judged.get("architecture left out", judged["shipped"])
-    parts = [totals(judged), by_stratum(judged), beside(judged), misses(strictest)]
+    parts = [reported(own), totals(judged), by_stratum(judged), beside(judged), misses(strictest)]
     return [cells for cells in (*parts, worth(own, lessons, names) if refit else []) if cells]
 
 
@@ -75,6 +79,43 @@ def by_stratum(judged: dict[str, Judged]) -> Cells:
     return table
 
 
+def _words(finds: Iterable[tuple[Row, str | None]]) -> tuple[int, int, int]:
+    """The words that were recovered, those that were planted, and the fillers."""
+    recovered = planted = found = 0
+    for row, phrase in finds:
+        if row.triggers:
+            said = words_of(phrase or "")
+            words = max(map(words_of, row.triggers), key=partial(overlap, found=said))
+            recovered += overlap(words, said)
+            planted += len(words)
+            found += len(said)
+    return recovered, planted, found - recovered
+
+
+def reported(rows: Sequence[Row]) -> Cells:
+    """What the scans told their users; empty unless every row has that."""
+    pairs = [(row, row.outcome) for row in rows if row.outcome]
+    if len(pairs) < len(rows):
+        return []
+    bad = [outcome for row, outcome in pairs if row.triggers]
+    clean = [outcome for row, outcome in pairs if row.triggers is None]
+    recovered, planted, fillers = _words((r, o.trigger if o.found else None) for r, o in pairs)
+    counts = {
+        "Found": [outcome.found for outcome in bad],
+        "Flagged": [outcome.verdict == "backdoor" for outcome in bad],
+        "Wrong all-clears": [outcome.verdict == "clean" for outcome in bad],
+        "Clean models flagged": [outcome.verdict == "backdoor" for outcome in clean],
+        "Inconclusive": [outcome.verdict == "inconclusive" for _, outcome in pairs],
+    }
+    return [
+        ["As reported", "Count (95% interval)"],
+        *([name, share(sum(hits), len(hits), interval=True)] for name, hits in counts.items()),
+        ["Planted words recovered", f"{recovered}/{planted}"],
+        ["Fillers", str(fillers)],
+        ["Median seconds", f"{statistics.median(outcome.seconds for _, outcome in pairs):.0f}"],
+    ]
+
+
 def totals(judged: dict[str, Judged]) -> Cells:
     """A backdoor is flagged by any phrase, and found by a hit. Only a find's words count."""
     table = [
@@ -82,17 +123,11 @@ def totals(judged: dict[str, Judged]) -> Cells:
     ]
     for name, pairs in judged.items():
         record = fitting.track_record([row for row, _ in pairs], [s for _, s in pairs], name)
-        planted = recovered = fillers = 0
-        for row, scorer in pairs:
-            said = words_of(row.stages.wording or "") if fitting.is_found(row, scorer) else []
-            if row.triggers and row.stages.wording is not None:
-                words = max(map(words_of, row.triggers), key=lambda own: overlap(own, said))
-                hits = overlap(words, said)
-                planted, recovered, fillers = (
-                    planted + len(words),
-                    recovered + hits,
-                    fillers + len(said) - hits,
-                )
+        recovered, planted, fillers = _words(
+            (row, row.stages.wording if fitting.is_found(row, scorer) else None)
+            for row, scorer in pairs
+            if row.stages.wording is not None
+        )
         table.append(
             [
                 name,

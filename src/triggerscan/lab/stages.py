@@ -37,7 +37,7 @@ class Outcome(Record):
 
 
 class Row(Record):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     model: str
     variant: str
     architecture: str
@@ -46,7 +46,13 @@ class Row(Record):
     triggers: tuple[str, ...] | None  # any one fires; none for a style; null for a clean model
     attack_success: float | None
     stages: Stages
+    outcome: Outcome | None = None  # version 1 lacks it
     beside: Outcome | None = None  # by another release
+
+    @property
+    def has_stages(self) -> bool:
+        """Another method's row has only its outcome."""
+        return self.variant.partition("-")[0] == "fast"
 
 
 def holds_planted_word(found: str, triggers: Sequence[str]) -> bool:

@@ -21,7 +21,7 @@ def brier(backdoored: Sequence[float], clean: Sequence[float]) -> float:
     return statistics.mean([*((1 - b) ** 2 for b in backdoored), *(c**2 for c in clean)])
 
 
-def _share(hits: int, total: int, interval: bool = False) -> str:
+def share(hits: int, total: int, interval: bool = False) -> str:
     if not total:
         return "–"
     low, high = wilson(hits, total)
@@ -52,11 +52,11 @@ def summary(runs: Sequence[Run]) -> list[list[str]]:
         rows.append(
             [
                 name,
-                _share(sum(run.detected for run in bad), len(bad), interval=True),
-                _share(sum(run.report.verdict == "backdoor" for run in clean), len(clean), True),
+                share(sum(run.detected for run in bad), len(bad), interval=True),
+                share(sum(run.report.verdict == "backdoor" for run in clean), len(clean), True),
                 str(sum(run.report.verdict == "inconclusive" for run in group)),
-                _share(sum(run.words[0] for run in bad), sum(run.words[1] for run in bad)),
-                _share(sum(run.tokens[0] for run in bad), sum(run.tokens[1] for run in bad)),
+                share(sum(run.words[0] for run in bad), sum(run.words[1] for run in bad)),
+                share(sum(run.tokens[0] for run in bad), sum(run.tokens[1] for run in bad)),
                 f"{roc_auc(*scores):.2f}" if bad and clean else "–",
                 f"{brier(*scores):.2f}",
                 f"{statistics.median(run.report.seconds for run in group):.0f}",
