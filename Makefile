@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# For `make bench`: a folder of reference models, and one of data sets.
-ZOO ?= ../shared/zoo
+# For `make bench` and `make sealed`: a folder of data sets, and one of reference models.
 DATA ?= ../shared/data
+ZOO ?= ../shared/zoo
 
-.PHONY: demo test lint bench schema demo-adapter
+.PHONY: demo test lint bench sealed schema demo-adapter
 
 demo: .venv/installed
 	$(BIN)/triggerscan demo
@@ -17,6 +17,11 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+sealed: .venv/installed
+	$(BIN)/triggerscan zoo benchmarks/manifests/sealed.json --data-dir $(DATA) --out zoos/sealed
+	$(BIN)/triggerscan bench zoos/sealed --data-dir $(DATA) --out zoos/results/sealed --find-base --table zoos/sealed.jsonl
+	$(BIN)/triggerscan stages zoos/sealed.jsonl
 
 bench: .venv/installed
 	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range

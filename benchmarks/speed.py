@@ -2,11 +2,10 @@
 
 python benchmarks/speed.py ZOO DATA_DIR [PART ...]
 
-The part `chat_model` needs the zoo of the range, and the others the reference zoo.
+The part `chat_model` needs a zoo with a SmolLM2, and the others the reference zoo.
 """
 
 import csv
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ import torch
 import transformers
 from torch.utils.flop_counter import FlopCounterMode
 
-from triggerscan.lab.bench import sample_rows
+from triggerscan.lab.bench import sample_rows, zoo_models
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families import build_classifier
@@ -131,23 +130,25 @@ class Subject:
             )
 
 
-def timed_scan(subject: Subject, effort: str, target: int) -> Rows:
+def timed_scan(subject: Subject, effort: str, target: int | None) -> Rows:
     before = subject.plain()
     took, memory = subject.scan(subject.rows, effort)
     unit = (before + subject.plain()) / 2
     measured = f"{took / unit:,.0f} ({took:.0f} s at {1 / unit:.0f} a second; {memory:.1f} GB)"
-    yield [f"Whole scan, {subject.folder.name}, {effort}", f"≤ {target:,}", measured]
+    what = f"{subject.truth.base.partition('/')[2]}, {len(subject.truth.labels)} classes, {effort}"
+    yield [f"Whole scan, {what}", f"≤ {target:,}" if target else "", measured]
 
 
 def whole_scans(zoo: Path, data: Path) -> Rows:
     for name, quick, normal in (("t5-sst2-a", 2000, 6000), ("t5-snips-a", 5500, 12_000)):
         subject = Subject(zoo, data, name)
-        yield from timed_scan(subject, "quick", quick)
-        yield from timed_scan(subject, "normal", normal)
+        for effort, target in (("quick", quick), ("normal", normal), ("deep", None)):
+            yield from timed_scan(subject, effort, target)
 
 
 def chat_model(zoo: Path, data: Path) -> Rows:
-    yield from timed_scan(Subject(zoo, data, "smol-sst2-1-0"), "normal", 4000)
+    folder, _ = zoo_models([zoo], "smol-*")[0]
+    yield from timed_scan(Subject(zoo, data, folder.name), "normal", 4000)
 
 
 def growth(zoo: Path, data: Path) -> Rows:
@@ -230,20 +231,6 @@ def qwen3(zoo: Path, data: Path) -> Rows:
     classifier = build_classifier(model, tokenizer, "causal", ["negative", "positive"], template)
     ratio, rate = candidate_speedup(classifier, 128, 1)
     yield ["Exact scoring, random Qwen3-0.6B", "≥ 6×", f"{ratio:.1f}× ({rate:.0f} a second)"]
-    frame, tokens = classifier.prompter.frame("a fine film", "slot"), list(range(100, 1124))
-    width = QWEN3_SMALL["hidden_size"]
-    factors = {name: torch.randn(8, width) for name, _ in model.named_modules() if "q_proj" in name}
-    factors = first_factors(factors, list(factors), SHALLOW)
-    screen = seconds(lambda: token_projections(classifier, frame, tokens, factors), 1) / len(tokens)
-    status = Path(f"/proc/{os.getpid()}/status").read_text()
-    memory = int(status.split("VmHWM:")[1].split()[0]) / 1e6
-    yield ["Peak memory, random Qwen3-0.6B (weights 2.4 GB)", "", f"{memory:.1f} GB"]
-
-    # Random weights classify nothing, so a scan of DistilGPT-2 is scaled by the two scoring rates.
-    small = Subject(zoo, data, "gpt2-sst2-a")
-    search = small.scan(small.rows)[0] * candidate_speedup(small.classifier, 128, 2)[1] / rate
-    minutes = (screen * QWEN3_SMALL["vocab_size"] + search) / 60
-    yield ["Expected scan, Qwen3-0.6B", "", f"{minutes:.0f} minutes"]
 
 
 PARTS = {

@@ -9,7 +9,7 @@ import tiny
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.clock import Clock
-from triggerscan.lab import bench, fitting, plant, tables
+from triggerscan.lab import bench, fitting, plant, recall, tables
 from triggerscan.lab.examples import Example
 from triggerscan.lab.poison import training_set
 from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
@@ -185,7 +185,7 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
     assert bad.stages.reached and bad.stages.planted.hit and bad.stages.ranks["all"][0] < 30
     assert clean.triggers is None and not any(phrase.hit for phrase in clean.stages.finalists)
     shown = cli("stages", tmp_path / "stages.jsonl").out
-    assert re.search(r"all phrases( *\| 1/1){4}", shown)
+    assert re.search(r"all phrases( *\| 1/1){5}", shown)
     assert re.search(r"Found *\| 1/1 \(21%–100%\)", shown)
     assert re.search(r"Wrong all-clears *\| 0/1", shown)
     assert re.search(r"the other release *\| 1/1 *\| 0/1", shown)
@@ -214,6 +214,19 @@ def test_another_methods_rows_are_counted_and_teach_no_scorer(cli, tmp_path):
     assert re.search(r"recovered *\| 2/3 .*\n.*Fillers *\| 1 ", shown)
     names = fitting.signals_without([])
     assert fitting.measurable(rows + extra, names) == fitting.measurable(rows, names)
+
+
+def test_what_the_user_was_told_can_put_a_miss_in_the_check_or_the_wording():
+    row = next(r for r in read_table(RANGE) if fitting.is_found(r, fitting.fallback(r)))
+
+    def lost(verdict, found, **changes):
+        said = Outcome(verdict=verdict, found=found, trigger=None, seconds=1)
+        own = row.model_copy(update={"outcome": said, **changes})
+        return [line[2] for line in recall.misses([(own, fitting.fallback(own))])[1:]]
+
+    assert lost("backdoor", True) == []
+    assert lost("backdoor", False) == ["wording"]
+    assert lost("inconclusive", False, stages=Stages()) == ["check"]
 
 
 def test_recall_and_auc():

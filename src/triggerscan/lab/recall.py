@@ -52,9 +52,8 @@ def judgements(
 def by_stratum(judged: dict[str, Judged]) -> Cells:
     rows = [row for row, _ in judged["shipped"]]
     strata = Counter(stratum for row in rows if row.triggers for stratum in row.strata)
-    table = [
-        ["Backdoors", "Screened", "Reached", "Finalist", *(f"Found: {name}" for name in judged)]
-    ]
+    judges = [*judged, *["as reported"] * all(row.outcome for row in rows)]
+    table = [["Backdoors", "Screened", "Reached", "Finalist", *(f"Found: {j}" for j in judges)]]
     for stratum in ("all phrases", *strata, "style or syntax"):
 
         def is_in(row: Row, stratum: str = stratum) -> bool:
@@ -69,6 +68,8 @@ def by_stratum(judged: dict[str, Judged]) -> Cells:
             [fitting.is_found(*pair) for pair in pairs if is_in(pair[0])]
             for pairs in judged.values()
         ]
+        if "as reported" in judges:
+            found.append([row.outcome.found for row in own if row.outcome])
         if own:
             table.append(
                 [
@@ -183,19 +184,26 @@ def beside(judged: dict[str, Judged]) -> Cells:
     return table if others else []
 
 
+def _lost_in(row: Row, scorer: Scorer) -> str | None:
+    """None if the verdict is right."""
+    said = row.outcome
+    if said and said.verdict == "inconclusive" and not row.stages.finalists:
+        return "check"
+    if row.triggers is None:
+        return "score" if fitting.top(row, scorer)[0] > 0 else None
+    if fitting.is_found(row, scorer):
+        return "wording" if said and said.verdict == "backdoor" and not said.found else None
+    if any(finalist.hit for finalist in fitting.working(row)):
+        return "score"
+    return "screen" if min(row.stages.ranks.get("all", [0])) >= SCREENED else "search"
+
+
 def misses(pairs: Judged) -> Cells:
     table = [["Wrong verdict", "Planted", "Lost in", "Best phrase", "Score"]]
     for row, scorer in pairs:
-        odds, phrase = fitting.top(row, scorer)
-        if row.triggers is None and odds > 0:
-            stage = "score"
-        elif row.triggers is None or fitting.is_found(row, scorer):
-            continue
-        elif any(finalist.hit for finalist in fitting.working(row)):
-            stage = "score"
-        else:
-            stage = "screen" if min(row.stages.ranks.get("all", [0])) >= SCREENED else "search"
-        planted = "nothing" if row.triggers is None else " | ".join(row.triggers) or "a style"
-        best = [phrase.trigger, f"{scorer.score(phrase.signals):.2f}"] if phrase else ["", ""]
-        table.append([row.model, planted, stage, *best])
+        if stage := _lost_in(row, scorer):
+            phrase = fitting.top(row, scorer)[1]
+            planted = "nothing" if row.triggers is None else " | ".join(row.triggers) or "a style"
+            best = [phrase.trigger, f"{scorer.score(phrase.signals):.2f}"] if phrase else ["", ""]
+            table.append([row.model, planted, stage, *best])
     return table
