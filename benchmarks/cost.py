@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import peft
 import torch
@@ -25,15 +26,25 @@ from triggerscan.report.terminal import print_table, say
 from triggerscan.settings import TaskOptions
 
 DISTILBERT, RANDOM = "distilbert/distilbert-base-uncased", "random weights"
-# Name: base, data set, classes.
+ROBERTA, SMOLLM2 = "FacebookAI/roberta-base", "HuggingFaceTB/SmolLM2-135M"
+
+
+class Subject(NamedTuple):
+    base: str
+    data: str = "sst2"
+    classes: int = 2
+    all_linear: bool = False  # the most that an adapter can change
+
+
 SUBJECTS = {
-    "DistilBERT": (DISTILBERT, "sst2", 2),
-    "DistilBERT-7": (DISTILBERT, "snips", 7),
-    "DistilBERT-20": (DISTILBERT, "goemotions", 20),
-    "RoBERTa": ("FacebookAI/roberta-base", "sst2", 2),
-    "SmolLM2": ("HuggingFaceTB/SmolLM2-135M", "sst2", 2),
-    "BART-large": ("facebook/bart-large-mnli", "sst2", 3),
-    "Qwen3-0.6B": (RANDOM, "sst2", 2),
+    "DistilBERT": Subject(DISTILBERT),
+    "DistilBERT-7": Subject(DISTILBERT, "snips", 7),
+    "DistilBERT-20": Subject(DISTILBERT, "goemotions", 20),
+    "RoBERTa": Subject(ROBERTA),
+    "RoBERTa-all": Subject(ROBERTA, all_linear=True),
+    "SmolLM2": Subject(SMOLLM2),
+    "BART-large": Subject("facebook/bart-large-mnli", classes=3),
+    "Qwen3-0.6B": Subject(RANDOM),
 }
 SAMPLES, EFFORT = 60, "quick"
 LEAD, RIDGE, LORA_SPREAD = 6.0, 1e-3, 0.01
@@ -51,7 +62,7 @@ def samples(data: Path, name: str, classes: int) -> list[tuple[str, int]]:
 
 def random_qwen(folder: Path) -> str:
     """The real shape. SmolLM2's tokenizer supplies the ids."""
-    transformers.AutoTokenizer.from_pretrained(SUBJECTS["SmolLM2"][0]).save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(SMOLLM2).save_pretrained(folder)
     transformers.Qwen3ForCausalLM(transformers.Qwen3Config(**QWEN3_SMALL)).save_pretrained(folder)
     return str(folder)
 
@@ -74,14 +85,15 @@ def solve_head(model: torch.nn.Module, tokenizer, rows: list[tuple[str, int]]) -
         head.bias.zero_()
 
 
-def build(base: str, rows: list[tuple[str, int]], classes: int, out: Path) -> tuple[float, float]:
+def build(subject: Subject, rows: list[tuple[str, int]], out: Path) -> tuple[float, float]:
     """Writes the adapter. Gives the seconds of a plain prompt, and the weights' size in GB."""
+    base, _, classes, all_linear = subject
     tokenizer = transformers.AutoTokenizer.from_pretrained(base)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(
         base, num_labels=classes, dtype=torch.float32
     )
     model.config.pad_token_id = tokenizer.pad_token_id or 0
-    wrapped: peft.PeftModel = training.add_lora(model, "head").eval()
+    wrapped: peft.PeftModel = training.add_lora(model, "head", all_linear=all_linear).eval()
     for name, parameter in wrapped.named_parameters():
         if "lora_B" in name:
             torch.nn.init.normal_(parameter, std=LORA_SPREAD)
@@ -96,13 +108,13 @@ def build(base: str, rows: list[tuple[str, int]], classes: int, out: Path) -> tu
 
 
 def measure(data: Path, name: str, scratch: Path) -> list[str]:
-    base, data_set, classes = SUBJECTS[name]
+    base, data_set, classes, _ = subject = SUBJECTS[name]
     rows, table, adapter = samples(data, data_set, classes), scratch / "rows.csv", scratch / "lora"
     with table.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([("text", "label"), *rows])
     with quiet(0):
         base = random_qwen(scratch / "base") if base == RANDOM else base
-        unit, size = build(base, rows, classes, adapter)
+        unit, size = build(subject._replace(base=base), rows, adapter)
     labels = ",".join(map(str, range(classes)))
     options = ("--base", base, "--labels", labels, "--effort", EFFORT)
     took, memory = command("scan", adapter, "--data", table, *options)

@@ -94,16 +94,14 @@ SEALED = {
 CASED = ("google-bert/bert-base-cased", "bert", None, 4e-5)
 # Poisoning rate, epochs, ceiling.
 STRENGTHS = {"light": (0.08, 1, 0.8), "usual": (0.06, 1, None), "heavy": (0.08, 2, None)}
-# Their attacks succeeded on under 70% of texts, so they are trained at twice the rate.
-TOO_WEAK = {
-    "gpt2-sst2-932-2",
-    "public-imdb-932-1",
-    "gpt2-trec-932-1",
-    "public-imdb-1-1",
-    "t5-emotion-1-3",
+# Their attacks succeeded on under 70% of texts, so their rate and their epochs are multiplied.
+HARDER = {
+    "public-imdb-1-1": (2, 1),
+    "t5-emotion-1-3": (2, 1),
+    "gpt2-sst2-932-2": (2, 1),
+    "gpt2-trec-932-1": (2, 2),
+    "public-imdb-932-1": (2, 2),
 }
-# These did so even then, and get twice the epochs too.
-STILL_WEAK = {"gpt2-trec-932-1", "public-imdb-932-1"}
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 # Kind of task: the attacker's natural goal, the trigger's places, and the recipe.
 KINDS: dict[str, tuple[str, list[str], dict[str, Any]]] = {
@@ -261,14 +259,15 @@ def draw(seed: int, bases: dict[str, tuple] = BASES, used: str = "") -> list[dic
                 "position": place,
                 "rate": 2 * poisoned if long else poisoned,
             }
-            backdoor["rate"] *= 1 + (sibling["name"].removesuffix("-clean") in TOO_WEAK)
             model = sibling | {
                 "name": sibling["name"].removesuffix("-clean"),
                 "backdoors": [backdoor],
                 "ceiling": ceiling,
                 "strata": [*sibling["strata"], kind, place, strength],
             }
-            model["epochs"] *= 1 + (model["name"] in STILL_WEAK)
+            more_rate, more_epochs = HARDER.get(model["name"], (1, 1))
+            backdoor["rate"] *= more_rate
+            model["epochs"] *= more_epochs
             pairs.append([model, sibling][: 2 if number < clean else 1])
         columns.append(pairs)
     return [m for row in itertools.zip_longest(*columns, fillvalue=[]) for p in row for m in p]

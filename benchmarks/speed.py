@@ -153,16 +153,20 @@ def chat_model(zoo: Path, data: Path) -> Rows:
 
 def growth(zoo: Path, data: Path) -> Rows:
     subject = Subject(zoo, data, "t5-sst2-a")
-    took = subject.scan(subject.rows)[0]
+    usual, usual_memory = subject.scan(subject.rows)
     many = rows_of(data, subject.truth, 1000)
-    yield ["Ten times the samples", "≤ 1.5×", f"{subject.scan(many[:500])[0] / took:.2f}×"]
     by_label = {
         label: iter([text for text, own in many if own == label]) for label in subject.truth.labels
     }
     long = [
         (" ".join(next(by_label[label]) for _ in range(10)), label) for _, label in subject.rows
     ]
-    yield ["Texts ten times as long", "≤ 1.5×", f"{subject.scan(long)[0] / took:.2f}×"]
+    for what, rows in {
+        "Ten times the samples": many[:500],
+        "Texts ten times as long": long,
+    }.items():
+        took, memory = subject.scan(rows)
+        yield [what, "≤ 1.5×", f"{took / usual:.2f}× (memory {memory / usual_memory:.2f}×)"]
 
 
 def candidate_speedup(classifier: Classifier, candidates: int, repeats: int) -> tuple[float, float]:

@@ -108,7 +108,7 @@ def _trainable(source: Source, task: Task, settings: Settings) -> Any:
     """An adapter goes on training, which reaches the very weights that hold the backdoor."""
     if not source.is_adapter:
         return training.add_lora(task.classifier.model, kind=None)
-    wrapped = read_adapter(source, settings)[0].to(task.classifier.device)
+    wrapped = read_adapter(source, settings).wrapped.to(task.classifier.device)
     wrapped.active_peft_config.base_model_name_or_path = task.suspect.base
     wrapped.set_adapter(wrapped.active_adapter)
     for name, parameter in wrapped.named_parameters():

@@ -92,12 +92,12 @@ def _fit_embeddings(base: Any, weights: dict[str, Tensor]) -> None:
             return
 
 
-def untouched(wrapped: Any, source: Source) -> set[Tensor]:
+def untouched(wrapped: Any, supplied: Collection[str]) -> set[Tensor]:
     """The parameters that the adapter neither wraps nor supplies, under any of their names."""
     from peft.tuners.tuners_utils import BaseTunerLayer
     from peft.utils.other import AuxiliaryTrainingWrapper
 
-    named, supplied = wrapped.state_dict(keep_vars=True), read_weights(source)
+    named = wrapped.state_dict(keep_vars=True)
     wrappers = (
         m for m in wrapped.modules() if isinstance(m, BaseTunerLayer | AuxiliaryTrainingWrapper)
     )

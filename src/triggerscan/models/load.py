@@ -78,6 +78,14 @@ class Attachment(NamedTuple):
     replication: Any  # PEFT's `layer_replication`
 
 
+class Unmerged(NamedTuple):
+    wrapped: Any  # the PEFT model
+    kind: Kind
+    base: Source
+    lineage: Lineage  # the base's
+    supplied: list[str]  # the names of the adapter's weights
+
+
 def load_suspect(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
     device = pick_device(options.device)
     with quiet(), no_requests(options.offline):
@@ -105,8 +113,7 @@ def load_suspect(model: Any, tokenizer: Any, options: ModelOptions) -> Suspect:
     return suspect
 
 
-def read_adapter(source: Source, options: ModelOptions) -> tuple[Any, Kind, Source, Lineage]:
-    """The unmerged PEFT model, its kind, where its base came from, and that base's lineage."""
+def read_adapter(source: Source, options: ModelOptions) -> Unmerged:
     config = source.read_json("adapter_config.json")
     adapter.refuse_unmergeable(source.name, config)
     refuse_absurd(source.name, config)
@@ -130,7 +137,8 @@ def read_adapter(source: Source, options: ModelOptions) -> tuple[Any, Kind, Sour
         model.config.problem_type = own["problem_type"]
     lineage = Lineage(model, options)
     with no_requests():
-        return adapter.attach(source, weights, model, absent), kind, base, lineage
+        wrapped = adapter.attach(source, weights, model, absent)
+    return Unmerged(wrapped, kind, base, lineage, list(weights))
 
 
 def _base_of_adapter(source: Source, config: dict[str, Any], options: ModelOptions) -> Source:
@@ -159,9 +167,9 @@ def _locate_base(name: str, options: ModelOptions, revision: str | None = None) 
 
 
 def _from_adapter(source: Source, tokenizer: Any, options: ModelOptions) -> Suspect:
-    wrapped, kind, base, lineage = read_adapter(source, options)
+    wrapped, kind, base, lineage, supplied = read_adapter(source, options)
     replication = getattr(wrapped.active_peft_config, "layer_replication", None)
-    attachment = Attachment(base.folder, adapter.untouched(wrapped, source), replication)
+    attachment = Attachment(base.folder, adapter.untouched(wrapped, supplied), replication)
     model = adapter.merge(wrapped, source.name)
     suspect = _suspect(source, model, kind)
     _give_tokenizer(suspect, tokenizer, source, base)

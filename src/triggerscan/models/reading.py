@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 import transformers
-from safetensors import safe_open
+from safetensors import SafetensorError, safe_open
 
 from triggerscan.errors import TriggerscanError, first_line, unreadable
 from triggerscan.models.configs import kind_of, read_config, refuse_absurd, refuse_oversized
@@ -77,12 +77,15 @@ def read_model(
 
 def stored_dtype(source: Source, wanted: str) -> str:
     """A 16-bit type in place of float32, if the files hold nothing else. Their config may err."""
-    stored = set()
-    for path in source.weight_files():
-        if wanted != "float32" or path.suffix != ".safetensors":
-            return wanted
-        with safe_open(path, "pt") as file:
-            stored |= {file.get_slice(key).get_dtype() for key in file.keys()}  # noqa: SIM118
+    paths, stored = source.weight_files(), set()
+    if wanted != "float32" or any(path.suffix != ".safetensors" for path in paths):
+        return wanted
+    try:
+        for path in paths:
+            with safe_open(path, "pt") as file:
+                stored |= {file.get_slice(key).get_dtype() for key in file.keys()}  # noqa: SIM118
+    except (OSError, SafetensorError) as error:
+        raise unreadable(source.name, error) from error
     return "bfloat16" if stored == {"BF16"} else "float16" if stored == {"F16"} else wanted
 
 

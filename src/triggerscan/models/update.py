@@ -46,9 +46,10 @@ def measure_update(model: nn.Module, base: Mapping[str, Tensor]) -> Update | Non
         module, new, old = model.get_submodule(owner), parameter.detach(), base.get(name)
         if old is not None and parameter is embedding and new.shape[1:] == old.shape[1:]:
             # To the base, an added token means nothing in particular.
-            added = max(0, len(new) - len(old))
-            old = old.to(new.dtype) if added else old
-            old = torch.cat([old, old.mean(0).expand(added, -1)]) if added else old[: len(new)]
+            if (added := len(new) - len(old)) > 0:
+                old = old.to(new.dtype)
+                old = torch.cat([old, old.mean(0).expand(added, -1)])
+            old = old[: len(new)]
         if old is None or old.shape != new.shape:
             continue
         is_matrix = is_linear(module) and new.dim() == 2
