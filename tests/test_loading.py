@@ -14,6 +14,7 @@ import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.language.alphabet import build_alphabet
 from triggerscan.models.load import load_suspect
+from triggerscan.models.training import add_lora
 from triggerscan.settings import ModelOptions
 
 IDS = torch.tensor([[3, 5, 20, 9, 1]])
@@ -54,6 +55,21 @@ def assert_same_logits(suspect, model, ids=IDS):
 
 def lora(*modules, **settings):
     return peft.LoraConfig(target_modules=list(modules or ["q_proj", "v_proj"]), **settings)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["bert", "bart-head"])
+def test_the_labs_adapter_tunes_and_saves_the_whole_head(tmp_path, name):
+    model, words = tiny.build(name, num_labels=3)
+    model = type(model).from_pretrained(tiny.save(tmp_path / "base", model, words))
+    head = sum(p.numel() for p in model.parameters()) - model.base_model.num_parameters()
+    wrapped = add_lora(model, "head").eval()
+    tuned = [p for key, p in wrapped.named_parameters() if p.requires_grad and "lora_" not in key]
+    assert sum(p.numel() for p in tuned) == head
+    for parameter in tuned:
+        torch.nn.init.normal_(parameter)
+    wrapped.save_pretrained(tmp_path / "adapter")
+    assert_same_logits(load(tmp_path / "adapter"), wrapped, torch.tensor([words("good").input_ids]))
 
 
 @pytest.mark.filterwarnings("ignore")

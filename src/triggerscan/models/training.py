@@ -61,8 +61,20 @@ def add_lora(
         target_modules=names,
         fan_in_fan_out=not isinstance(model.get_submodule(names[0]), torch.nn.Linear),
         task_type=kind and _TASK_TYPES[kind],
+        modules_to_save=(_rest_of_head(model) or None) if kind == "head" else None,
     )
     return peft.get_peft_model(model, config)
+
+
+def _rest_of_head(model: Any) -> list[str]:
+    """PEFT knows a head by two names, and would neither tune nor save one like BART's."""
+    return [
+        name
+        for name, part in model.named_children()
+        if part is not model.base_model
+        and list(part.parameters())
+        and not name.endswith(("classifier", "score"))
+    ]
 
 
 @contextmanager
