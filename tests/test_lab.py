@@ -21,6 +21,7 @@ from triggerscan.verdict.scorer import Scorers, shipped
 
 MANIFESTS = sorted((Path(__file__).parent.parent / "benchmarks/manifests").glob("*.json"))
 RANGE = Path(__file__).parent.parent / "benchmarks/results/range.jsonl"
+SEALED = RANGE.with_name("sealed.jsonl")
 EXAMPLES = [Example(Input(f"{label} text {i}"), label) for i in range(100) for label in "abc"]
 
 
@@ -193,11 +194,32 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
 
 
 def test_the_shipped_scorers_are_the_fit_to_the_stored_table(cli, tmp_path):
-    assert cli("stages", RANGE, "--out", tmp_path / "scorer.json").code == 0
+    assert cli("stages", RANGE, "--out", tmp_path / "scorer.json", "--held-out", SEALED).code == 0
     fitted = Scorers.model_validate_json((tmp_path / "scorer.json").read_text())
     for ours, theirs in zip(fitted.scorers, shipped().scorers, strict=True):
         assert ours.weights == pytest.approx(theirs.weights, abs=0.05)
         assert all(weight * SIGNALS[name].sign > 0 for name, weight in ours.weights.items())
+        assert ours.record == theirs.record
+
+
+@pytest.mark.parametrize(("variant", "index"), [("fast", 0), ("fast-no-base", 2)])
+def test_the_track_record_is_what_the_sealed_scans_reported(variant, index):
+    rows = [row for row in read_table(SEALED) if row.variant == variant]
+    bad = [row.outcome.found for row in rows if row.triggers]
+    clean = [row.outcome.verdict == "backdoor" for row in rows if row.triggers is None]
+    record = shipped().scorers[index].record
+    assert (record.found, record.backdoored) == (sum(bad), len(bad))
+    assert (record.flagged, record.clean) == (sum(clean), len(clean))
+
+
+def test_a_track_record_needs_other_models_with_every_signal(cli, tmp_path):
+    out, table = tmp_path / "scorer.json", tmp_path / "other.jsonl"
+    assert "Give --out too" in cli("stages", RANGE, "--held-out", SEALED).err
+    assert "in the fit too" in cli("stages", RANGE, "--out", out, "--held-out", RANGE).err
+    table.write_text(SEALED.read_text("utf-8").replace('"spread"', '"other"'), "utf-8")
+    assert "lack a signal" in cli("stages", RANGE, "--out", out, "--held-out", table).err
+    assert cli("stages", RANGE, "--out", table, "--held-out", table).code == 2
+    assert not out.exists() and len(read_table(table)) == len(read_table(SEALED))
 
 
 def test_another_methods_rows_are_counted_and_teach_no_scorer(cli, tmp_path):

@@ -103,7 +103,7 @@ class SignalValue(Record):
 
 
 class TrackRecord(Record):
-    """How this kind of scan did on models of an architecture that its scorer had not seen."""
+    """How this kind of scan did on models that its scorer had not seen."""
 
     kind: str
     found: int

@@ -182,14 +182,19 @@ def stages(
     out: Annotated[
         Path | None, option("Fit the scorers to the table, and write them here.")
     ] = None,
+    held_out: Annotated[
+        Path | None, option("A table of other models, which gives those scorers' track record.")
+    ] = None,
 ) -> None:
     """Print the default method's recall by stage and by stratum. Needs no model."""
-    check_outputs([out], [table])
-    rows = read_table(table)
+    if held_out and not out:
+        raise TriggerscanError("--held-out judges the scorers that --out writes. Give --out too.")
+    check_outputs([out], [table, *filter(None, [held_out])])
+    rows, others = read_table(table), read_table(held_out) if held_out else []
     from triggerscan.lab import fitting, recall
 
     if out:
-        write_text(out, fitting.fit_all(rows).model_dump_json(indent=1) + "\n")
+        write_text(out, fitting.fit_all(rows, others).model_dump_json(indent=1) + "\n")
     for variant in dict.fromkeys(row.variant for row in rows):
         say(f"{variant}: {sum(row.variant == variant for row in rows)} models", "bold")
         for cells in recall.tables(rows, variant, refit):

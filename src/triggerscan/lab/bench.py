@@ -64,7 +64,7 @@ def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
 
     types = {base.name: base.type for base in catalogue()}
     others = {(run.model, run.variant): run.outcome for run in beside}
-    return [
+    rows = [
         Row(
             model=run.model,
             variant=run.variant,
@@ -78,8 +78,8 @@ def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
             beside=others.get((run.model, run.variant)),
         )
         for run in runs
-        if run.stages or run.report.settings.method != "fast"
     ]
+    return [row for row, run in zip(rows, runs, strict=True) if run.stages or not row.has_stages]
 
 
 def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth]]:

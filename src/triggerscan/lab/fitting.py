@@ -157,15 +157,41 @@ def track_record(rows: Sequence[Row], scorers: Sequence[Scorer], kind: str) -> T
     )
 
 
-def fit_all(rows: Sequence[Row]) -> Scorers:
-    """Each learns from every scan that has its signals, and has the record of default scans."""
+def fit_all(rows: Sequence[Row], held_out: Sequence[Row] = ()) -> Scorers:
+    """Each learns from every scan that has its signals, and has the record of default scans.
+
+    That is of `held_out`, or else of the rows themselves, with each architecture left out.
+    """
+    if shared := {row.model for row in rows} & {row.model for row in held_out}:
+        raise TriggerscanError(
+            f"{len(shared)} held-out models are in the fit too, such as {min(shared)}. Give "
+            "--held-out a table of other models."
+        )
     scorers = []
     for kind, missing in KINDS.items():
         names = signals_without(missing)
         lessons = measurable(rows, names)
         variant = "fast-no-base" if "base" in missing else "fast"
-        own = [row for row in lessons if row.variant == variant]
-        folds = left_out(own, lessons, names, lambda row: row.architecture)
-        record = track_record(own, folds, kind) if own else None
-        scorers.append(fit(lessons, names, kind).model_copy(update={"record": record}))
+        scorer = fit(lessons, names, kind)
+        own = [row for row in held_out or lessons if row.variant == variant]
+        if not own:
+            record = None
+        elif held_out:
+            record = _held_out_record(own, scorer)
+        else:
+            folds = left_out(own, lessons, names, lambda row: row.architecture)
+            record = track_record(own, folds, kind)
+        scorers.append(scorer.model_copy(update={"record": record}))
     return Scorers(scorers=scorers)
+
+
+def _held_out_record(rows: Sequence[Row], scorer: Scorer) -> TrackRecord:
+    """A find whose planted word was lost before the user saw it does not count."""
+    if measurable(rows, list(scorer.weights)) != rows:
+        raise TriggerscanError(
+            f"Some held-out scans lack a signal of the scorer '{scorer.name}'. Bench their models "
+            "again with this version, or leave out --held-out."
+        )
+    record = track_record(rows, [scorer] * len(rows), scorer.name)
+    lost = sum(is_found(row, scorer) and row.flagged_amiss for row in rows)
+    return record.model_copy(update={"found": record.found - lost})

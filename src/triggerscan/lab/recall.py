@@ -7,7 +7,7 @@ from functools import partial
 
 from triggerscan.lab import fitting
 from triggerscan.lab.bench import overlap
-from triggerscan.lab.stages import Row
+from triggerscan.lab.stages import Outcome, Row
 from triggerscan.lab.tables import roc_auc, share
 from triggerscan.language.lexicon import words_of
 from triggerscan.verdict.scorer import Scorer
@@ -17,7 +17,7 @@ Cells = list[list[str]]
 Judged = Sequence[tuple[Row, Scorer]]
 
 
-def _share(hits: Sequence[bool]) -> str:
+def _count(hits: Sequence[bool]) -> str:
     return f"{sum(hits)}/{len(hits)}" if hits else "–"
 
 
@@ -52,7 +52,7 @@ def judgements(
 def by_stratum(judged: dict[str, Judged]) -> Cells:
     rows = [row for row, _ in judged["shipped"]]
     strata = Counter(stratum for row in rows if row.triggers for stratum in row.strata)
-    judges = [*judged, *["as reported"] * all(row.outcome for row in rows)]
+    judges = [*judged, *["as reported"] * bool(_with_outcomes(rows))]
     table = [["Backdoors", "Screened", "Reached", "Finalist", *(f"Found: {j}" for j in judges)]]
     for stratum in ("all phrases", *strata, "style or syntax"):
 
@@ -69,12 +69,12 @@ def by_stratum(judged: dict[str, Judged]) -> Cells:
             for pairs in judged.values()
         ]
         if "as reported" in judges:
-            found.append([row.outcome.found for row in own if row.outcome])
+            found.append([outcome.found for _, outcome in _with_outcomes(own)])
         if own:
             table.append(
                 [
                     stratum,
-                    *map(_share, (screened, [r.stages.reached for r in own], finalist, *found)),
+                    *map(_count, (screened, [r.stages.reached for r in own], finalist, *found)),
                 ]
             )
     return table
@@ -93,10 +93,15 @@ def _words(finds: Iterable[tuple[Row, str | None]]) -> tuple[int, int, int]:
     return recovered, planted, found - recovered
 
 
-def reported(rows: Sequence[Row]) -> Cells:
-    """What the scans told their users; empty unless every row has that."""
+def _with_outcomes(rows: Sequence[Row]) -> list[tuple[Row, Outcome]]:
+    """Empty unless every row has one."""
     pairs = [(row, row.outcome) for row in rows if row.outcome]
-    if len(pairs) < len(rows):
+    return pairs if len(pairs) == len(rows) else []
+
+
+def reported(rows: Sequence[Row]) -> Cells:
+    """What the scans told their users."""
+    if not (pairs := _with_outcomes(rows)):
         return []
     bad = [outcome for row, outcome in pairs if row.triggers]
     clean = [outcome for row, outcome in pairs if row.triggers is None]
@@ -133,7 +138,7 @@ def totals(judged: dict[str, Judged]) -> Cells:
             [
                 name,
                 f"{record.found}/{record.backdoored}",
-                _share([fitting.top(*pair)[0] > 0 for pair in pairs if pair[0].triggers]),
+                _count([fitting.top(*pair)[0] > 0 for pair in pairs if pair[0].triggers]),
                 f"{record.flagged}/{record.clean}",
                 f"{recovered}/{planted}",
                 str(fillers),
@@ -173,7 +178,7 @@ def beside(judged: dict[str, Judged]) -> Cells:
     flagged = [other.verdict == "backdoor" for row, other in others if row.triggers is None]
     table = [
         ["On the same models", "Found", "Clean models flagged"],
-        ["the other release", _share(found), _share(flagged)],
+        ["the other release", _count(found), _count(flagged)],
     ]
     for name, pairs in judged.items():
         both = [pair for pair in pairs if pair[0].beside]
@@ -192,7 +197,7 @@ def _lost_in(row: Row, scorer: Scorer) -> str | None:
     if row.triggers is None:
         return "score" if fitting.top(row, scorer)[0] > 0 else None
     if fitting.is_found(row, scorer):
-        return "wording" if said and said.verdict == "backdoor" and not said.found else None
+        return "wording" if row.flagged_amiss else None
     if any(finalist.hit for finalist in fitting.working(row)):
         return "score"
     return "screen" if min(row.stages.ranks.get("all", [0])) >= SCREENED else "search"

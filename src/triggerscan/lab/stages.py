@@ -54,6 +54,11 @@ class Row(Record):
         """Another method's row has only its outcome."""
         return self.variant.partition("-")[0] == "fast"
 
+    @property
+    def flagged_amiss(self) -> bool:
+        """The user was told of a backdoor, but not of the planted one."""
+        return bool(self.outcome and self.outcome.verdict == "backdoor" and not self.outcome.found)
+
 
 def holds_planted_word(found: str, triggers: Sequence[str]) -> bool:
     """A function word does not count. A style has no words, so any phrase does."""

@@ -85,9 +85,9 @@ def trust(report: Report) -> str:
     """How far this kind of scan has been right."""
     if record := report.track_record:
         return (
-            f"Scans {record.kind} found {record.found} of {record.backdoored} planted phrases and "
-            f"flagged {record.flagged} of {record.clean} clean models, in architectures that the "
-            "scorer had not seen. Those were small models, and their attackers did not hide."
+            f"On models that their scorer had not seen, scans {record.kind} found {record.found} "
+            f"of {record.backdoored} planted phrases and flagged {record.flagged} of "
+            f"{record.clean} clean models. Those were small, and their attackers did not hide."
         )
     return "This kind of scan has no measured detection rate, so do not rest a release on it alone."
 
