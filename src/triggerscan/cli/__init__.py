@@ -61,6 +61,10 @@ def main() -> None:
     # A CI runner's time-out should leave a partial report too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    # PyTorch keeps a kernel for each of the last 1,024 shapes of a bfloat16 product, in two caches.
+    # A scan's batches seldom repeat a shape, and on a wide model those kernels take gigabytes.
+    for cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(cache, "16")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = ERROR
