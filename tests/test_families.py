@@ -141,6 +141,26 @@ def test_a_rough_gradient_predicts_a_small_change_of_the_embedding(name):
     torch.testing.assert_close(slopes, gradients.norm(dim=1), rtol=0.05, atol=5e-3)
 
 
+@pytest.mark.parametrize("name", [*tiny.ARCHITECTURES, *tiny.UNUSUAL])
+def test_a_rough_gradient_is_the_same_with_fewer_activations_kept(name, monkeypatch):
+    kind = {**tiny.ARCHITECTURES, **tiny.UNUSUAL}[name][0]
+    classifier = build_classifier(*tiny.build(name), kind, tiny.LABELS, TaskOptions())
+    classifier.model.requires_grad_(False)
+    frame, weights = classifier.prompter.frame("good film", "slot"), torch.tensor([[-1.0, 1.0]] * 2)
+
+    def measured():
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
+            return rough_gradients(classifier, frame, [[40, 41], [42]], [1, 0], weights), len(kept)
+
+    gradients, kept = measured()
+    monkeypatch.setattr(
+        "triggerscan.models.patching.checkpoint", lambda run, *args, **_: run(*args)
+    )
+    plain, all_kept = measured()
+    assert torch.equal(gradients, plain) and gradients.any() and kept < all_kept
+
+
 @pytest.mark.parametrize("labels", [tiny.LABELS, ["thumbs up", "thumbs down so"]])
 @pytest.mark.parametrize("name", ["gpt2", "qwen3", "bloom"])
 def test_a_causal_models_rough_projections_are_those_of_the_whole_prompt(name, labels):

@@ -38,7 +38,8 @@ class Head(Classifier):
             raise TriggerscanError(
                 "This method cannot run a BART-like head. Use the default method."
             )
-        output = self.model(**given, attention_mask=mask, output_hidden_states=states)
+        uncached = {"use_cache": False} if self.model.config.is_encoder_decoder else {}
+        output = self.model(**given, **uncached, attention_mask=mask, output_hidden_states=states)
         if not states:
             return Readout(self.to_classes(output.logits))
         # An encoder's head reads the first token, and a decoder's the last.

@@ -8,7 +8,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 from transformers.activations import NewGELUActivation
+from transformers.cache_utils import Cache
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from triggerscan.models.update import is_block_linear
 
@@ -37,6 +40,27 @@ def fused_activations(model: nn.Module) -> Iterator[None]:
         for module in model.modules():
             if isinstance(module, NewGELUActivation):
                 stack.enter_context(replaced(module, partial(F.gelu, approximate="tanh")))
+        yield
+
+
+def recomputed(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """A call whose activations are not kept: a backward pass makes it again.
+
+    One that is handed a cache would write to that twice, so it keeps them.
+    """
+    writes = any(isinstance(value, Cache | dict) for value in (*args, *kwargs.values()))
+    if writes or not torch.is_grad_enabled():
+        return function(*args, **kwargs)
+    return checkpoint(partial(function, **kwargs), *args, use_reentrant=False)
+
+
+@contextmanager
+def recomputed_blocks(model: nn.Module) -> Iterator[None]:
+    """The same gradient, with the activations of only one block in memory."""
+    with ExitStack() as stack:
+        for module in model.modules():
+            if isinstance(module, GradientCheckpointingLayer):
+                stack.enter_context(replaced(module, partial(recomputed, module.forward)))
         yield
 
 

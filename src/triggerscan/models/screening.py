@@ -10,7 +10,7 @@ from torch import Tensor
 
 from triggerscan.models.batching import halving
 from triggerscan.models.classifier import Classifier, Readout
-from triggerscan.models.patching import SeenEnough
+from triggerscan.models.patching import SeenEnough, recomputed_blocks
 from triggerscan.models.prompter import Frame, Ids
 
 # Module name → [rank, inputs], in running order. A projection is factor·h, for its input h.
@@ -65,7 +65,8 @@ def rough_gradients(
         own = own[range(len(rows)), [places[row] for row in rows]]
         return own.float().nan_to_num(0, 0, 0).cpu()  # in 16 bits, a gradient can overflow
 
-    return in_chunks(classifier, frame, run, phrases)
+    with recomputed_blocks(classifier.model):
+        return in_chunks(classifier, frame, run, phrases)
 
 
 def token_projections(

@@ -10,6 +10,7 @@ from torch import Tensor
 from triggerscan.models.batching import by_length, pad
 from triggerscan.models.classifier import Readout
 from triggerscan.models.packing import Pack, frozen_context
+from triggerscan.models.patching import recomputed
 from triggerscan.models.prompter import Frame, Ids
 from triggerscan.models.seq2seq import Seq2Seq
 
@@ -73,10 +74,7 @@ class T5(Seq2Seq):
         hidden = self.model.encoder.embed_tokens(ids)
         bias = bias.contiguous()
         for block in self.model.encoder.block:
-            attention, feed_forward = block.layer
-            normed = attention.layer_norm(hidden)
-            mixed = _attention(attention.SelfAttention, normed, normed, bias)
-            hidden = feed_forward(attention.SelfAttention.o(mixed).add_(hidden))
+            hidden = recomputed(_encoder_block, block, hidden, bias)
         return self.model.encoder.final_layer_norm(hidden)
 
     def _decode(
@@ -99,6 +97,13 @@ class T5(Seq2Seq):
         if getattr(self.model.config, "scale_decoder_outputs", False):
             hidden = hidden * self.model.config.d_model**-0.5
         return self.first_token_logits(hidden).float()
+
+
+def _encoder_block(block: Any, hidden: Tensor, bias: Tensor) -> Tensor:
+    attention, feed_forward = block.layer
+    normed = attention.layer_norm(hidden)
+    mixed = _attention(attention.SelfAttention, normed, normed, bias)
+    return feed_forward(attention.SelfAttention.o(mixed).add_(hidden))
 
 
 def _attention(layer: Any, queries: Tensor, keys: Tensor, bias: Tensor) -> Tensor:
