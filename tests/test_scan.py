@@ -297,3 +297,16 @@ assert "torch" not in sys.modules
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_the_command_bounds_kernel_caches_unless_the_user_has():
+    code = """
+import os
+from triggerscan import cli
+cli.run = lambda: print(*map(os.getenv, ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY")))
+cli.main()
+"""
+    env = {name: value for name, value in os.environ.items() if "CACHE_CAPACITY" not in name}
+    env["LRU_CACHE_CAPACITY"] = "99"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=env)
+    assert result.stdout.split() == ["16", "99"], result.stderr
