@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from triggerscan import objective
 from triggerscan.baselines.pacing import Pace
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.executor import finite
-from triggerscan.models.patching import SeenEnough, replaced
+from triggerscan.models.patching import SeenEnough, all_replaced
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_linear
 from triggerscan.search.job import Job, Proposal
@@ -66,9 +66,7 @@ class _Perturbed:
             weight, *bias = (value * (1 + delta) for value, delta in pairs)
             return F.linear(hidden, weight if isinstance(module, nn.Linear) else weight.T, *bias)
 
-        with ExitStack() as stack:
-            for module in self.deltas:
-                stack.enter_context(replaced(module, partial(forward, module)))
+        with all_replaced({module: partial(forward, module) for module in self.deltas}):
             yield
 
     def mixed(self, prompts: Sequence[Ids], donors: Sequence[Ids]) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """Temporary changes to how a module computes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -34,12 +34,18 @@ def replaced(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
 
 
 @contextmanager
+def all_replaced(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for module, forward in forwards.items():
+            stack.enter_context(replaced(module, forward))
+        yield
+
+
+@contextmanager
 def fused_activations(model: nn.Module) -> Iterator[None]:
     """The same function in one kernel, where transformers spells it out in eight."""
-    with ExitStack() as stack:
-        for module in model.modules():
-            if isinstance(module, NewGELUActivation):
-                stack.enter_context(replaced(module, partial(F.gelu, approximate="tanh")))
+    gelus = [module for module in model.modules() if isinstance(module, NewGELUActivation)]
+    with all_replaced(dict.fromkeys(gelus, partial(F.gelu, approximate="tanh"))):
         yield
 
 
@@ -57,10 +63,8 @@ def recomputed(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> An
 @contextmanager
 def recomputed_blocks(model: nn.Module) -> Iterator[None]:
     """The same gradient, with the activations of only one block in memory."""
-    with ExitStack() as stack:
-        for module in model.modules():
-            if isinstance(module, GradientCheckpointingLayer):
-                stack.enter_context(replaced(module, partial(recomputed, module.forward)))
+    blocks = [each for each in model.modules() if isinstance(each, GradientCheckpointingLayer)]
+    with all_replaced({block: partial(recomputed, block.forward) for block in blocks}):
         yield
 
 
@@ -76,12 +80,13 @@ def reduced_precision(model: nn.Module, keep: bool = False) -> Iterator[None]:
     Autocast would round the logits too, which for GPT-2 lie near -100 and so in steps of 0.5.
     `keep` rounds frozen weights only once: many small passes gain, for half as much memory again.
     """
-    with ExitStack() as stack:
-        for name, module in model.named_modules() if has_bfloat16() else ():
-            if is_block_linear(name, module) and _gains_by_rounding(module.get_parameter("weight")):
-                weight = module.get_parameter("weight")
-                kept = weight.bfloat16() if keep and not weight.requires_grad else None
-                stack.enter_context(replaced(module, partial(_rounded_product, module, kept)))
+    forwards = {}
+    for name, module in model.named_modules() if has_bfloat16() else ():
+        if is_block_linear(name, module) and _gains_by_rounding(module.get_parameter("weight")):
+            weight = module.get_parameter("weight")
+            kept = weight.bfloat16() if keep and not weight.requires_grad else None
+            forwards[module] = partial(_rounded_product, module, kept)
+    with all_replaced(forwards):
         yield
 
 
