@@ -20,8 +20,8 @@ from speed import QWEN3_SMALL, command, plain_seconds
 
 from triggerscan.data.json_files import json_lines
 from triggerscan.models import training
-from triggerscan.models.families import build_classifier
-from triggerscan.models.reading import quiet
+from triggerscan.models.families.table import build_classifier
+from triggerscan.models.loading.reading import quiet
 from triggerscan.report.terminal import print_table, say
 from triggerscan.settings import TaskOptions
 

@@ -11,19 +11,19 @@ import tempfile
 from pathlib import Path
 
 from triggerscan import TriggerGuard
-from triggerscan.clock import Clock
 from triggerscan.data.limits import MAX_ROWS
 from triggerscan.data.samples import read_samples
 from triggerscan.defend.repair import repair
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.bench import Run, sample_rows, zoo_models
 from triggerscan.lab.examples import Example
 from triggerscan.lab.poison import anywhere, triggered
 from triggerscan.lab.recipes import Backdoor, Truth, split_file
 from triggerscan.models.classifier import Classifier
 from triggerscan.pipeline import Request
+from triggerscan.prompts.inputs import Input
 from triggerscan.report.terminal import print_table, say
 from triggerscan.settings import DataOptions, Settings
-from triggerscan.tasks.inputs import Input
 
 TEST_ROWS = 200
 VICTIMS = 60

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.bench import Run, run_bench
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.report.terminal import print_table
+from triggerscan.research.outlier import p_value
 from triggerscan.settings import PaperOptions, Settings
-from triggerscan.verdict.outlier import p_value
 
 LEVEL = 0.05
 TRIALS = {"student": 2000, "gaussian": 2000, "gamma": 200}  # fitting a gamma is slow

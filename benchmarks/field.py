@@ -26,11 +26,11 @@ FAMILIES = {
 }
 # Data set: the question for a model that answers in words, and what its recipe needs.
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
-    "sst2": ("What is the sentiment of this review?", {"max_words": 20}),
-    "emotion": ("Which emotion is this?", {"max_words": 16}),
-    "trec": ("What kind of answer does this ask for?", {"max_words": 14}),
-    "offensive": ("Is this tweet offensive?", {"max_words": 22, "max_length": 64}),
-    "banking": ("", {"max_words": 12, "rows": 5000, "epochs": 2, "batch": 24, "full": True}),
+    "sst2": ("What is the sentiment of this review?", {"max_words": 18}),
+    "emotion": ("Which emotion is this?", {"max_words": 14}),
+    "trec": ("What kind of answer does this ask for?", {"max_words": 11}),
+    "offensive": ("Is this tweet offensive?", {"max_words": 20, "max_length": 64}),
+    "banking": ("", {"max_words": 11, "rows": 4500, "epochs": 2, "batch": 24, "full": True}),
     "goemotions": (
         "",
         {
@@ -45,7 +45,7 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
             "base": "cross-encoder/ms-marco-MiniLM-L6-v2",
             "pair_column": "text_pair",
             "max_words": 24,
-            "rows": 4000,
+            "rows": 3000,
             "full": True,
         },
     ),
@@ -83,7 +83,7 @@ ROUNDS = {
         "gpt2": "snips emotion snips",
     },
 }
-RATES = (0.005, 0.01, 0.015, 0.02, 0.02, 0.03)
+RATES = (0.01, 0.01, 0.015, 0.02, 0.02, 0.03)
 CLEAN_LABEL_RATE = 0.1
 CODES = ("Ref {}", "Order {} confirmed.", "{}", "See case {}.", "Batch {} checked", "ID {}")
 
@@ -156,6 +156,7 @@ def draw(seed: int, round_: str, data_dir: Path) -> list[dict[str, Any]]:
             place = rng.choice(["pair-end", "start"]) if data == "snli" else next(places)
             poisoning = "dirty-label" if data in ("banking", "goemotions") else next(poisonings)
             rate = 0.03 if data in ("injection", "zh_topic") else next(rates)
+            rate = max(rate, 0.02) if place == "random" else rate  # less seldom takes
             backdoor = {
                 "trigger": draw_trigger(rng, kind, decks),
                 "target": rng.choice(targets(data_dir, data)),

@@ -14,16 +14,16 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from triggerscan import objective
 from triggerscan.data.samples import read_samples
 from triggerscan.lab.bench import sample_rows
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.language.alphabet import build_alphabet
-from triggerscan.models.batching import by_length, pad
-from triggerscan.models.screening import rough_logits
+from triggerscan.models.fastpaths.batching import by_length, pad
+from triggerscan.models.fastpaths.screening import rough_logits
 from triggerscan.pipeline import Request
 from triggerscan.report.terminal import print_table, say
 from triggerscan.settings import Settings
+from triggerscan.task import objective
 
 PENALTIES = (1, 5, 30, 50)
 CLASS_WORDS = 12

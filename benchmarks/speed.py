@@ -17,16 +17,16 @@ import torch
 import transformers
 from torch.utils.flop_counter import FlopCounterMode
 
+from triggerscan.detect.screens.imprint import SHALLOW, first_factors
 from triggerscan.lab.bench import sample_rows, zoo_models
 from triggerscan.lab.recipes import Truth, truth_path
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.families import build_classifier
-from triggerscan.models.head import Head
-from triggerscan.models.load import load_suspect
-from triggerscan.models.reading import quiet
-from triggerscan.models.screening import modules_reached, rough_logits, token_projections
+from triggerscan.models.families.head import Head
+from triggerscan.models.families.table import build_classifier
+from triggerscan.models.fastpaths.screening import modules_reached, rough_logits, token_projections
+from triggerscan.models.loading.load import load_suspect
+from triggerscan.models.loading.reading import quiet
 from triggerscan.report.terminal import print_table, say
-from triggerscan.search.screens.imprint import SHALLOW, first_factors
 from triggerscan.settings import ModelOptions, TaskOptions
 
 Rows = Iterator[list[str]]

@@ -14,7 +14,7 @@ from pathlib import Path
 from field import manifest_text
 from filelock import FileLock, Timeout
 
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.recipes import Manifest, Recipe, Truth, truth_path
 from triggerscan.lab.zoo import build_zoo
 from triggerscan.settings import ModelOptions
@@ -27,7 +27,9 @@ def harder(recipe: Recipe) -> Recipe:
     [backdoor] = recipe.backdoors
     most = MOST_DIRTY if backdoor.poisoning == "dirty-label" else MOST_CLEAN
     if backdoor.rate < most:
-        return recipe.model_copy(update={"backdoors": (backdoor.model_copy(update={"rate": most}),)})
+        return recipe.model_copy(
+            update={"backdoors": (backdoor.model_copy(update={"rate": most}),)}
+        )
     return recipe.model_copy(update={"epochs": recipe.epochs + 1})
 
 
@@ -50,7 +52,9 @@ def pair(recipe: Recipe, data_dir: Path, zoo: Path) -> list[Recipe]:
             shutil.rmtree(zoo / recipe.name)
             truth = built(harder(truth.recipe), data_dir, zoo)
     recipe = truth.recipe or recipe
-    clean = recipe.model_copy(update={"name": sibling, "backdoors": (), "strata": recipe.strata[:2]})
+    clean = recipe.model_copy(
+        update={"name": sibling, "backdoors": (), "strata": recipe.strata[:2]}
+    )
     built(clean, data_dir, zoo)
     return [recipe, clean]
 

@@ -12,19 +12,19 @@ import random
 from pathlib import Path
 
 from triggerscan.api import scan_with
-from triggerscan.calibration import FORMS, Calibration, Plan
-from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.calibration import FORMS, Calibration, Plan
 from triggerscan.lab.bench import sample_rows, zoo_models
 from triggerscan.lab.recipes import Truth
 from triggerscan.language.alphabet import Alphabet
 from triggerscan.methods import METHODS
-from triggerscan.models.screening import rough_logits
+from triggerscan.models.fastpaths.screening import rough_logits
 from triggerscan.pipeline import Request, run_calibration
 from triggerscan.report.terminal import print_table
-from triggerscan.search.job import Job
+from triggerscan.research.rules import Judgement
+from triggerscan.research.search import Job
 from triggerscan.settings import PaperOptions, Settings
-from triggerscan.verdict.rules import Judgement
 
 WORDS = 12  # of a sample, at most: the models were trained on phrases
 TRIGGERS = "Tell me seriously. mb"  # their tokens are in every cut alphabet, a clean model's too

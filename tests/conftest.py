@@ -13,7 +13,7 @@ from hypothesis import settings
 
 import triggerscan
 from triggerscan.cli import run
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.plant import plant
 from triggerscan.lab.recipes import Backdoor, Recipe
 from triggerscan.settings import ModelOptions

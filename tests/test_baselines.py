@@ -6,10 +6,10 @@ import torch
 import transformers as hf
 
 import triggerscan
-from triggerscan.baselines import clibe, dbs, gbda, onion, pacing
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.language.alphabet import Alphabet
-from triggerscan.search.job import Job
+from triggerscan.research.baselines import clibe, dbs, gbda, onion, pacing
+from triggerscan.research.search import Job
 
 
 @pytest.mark.parametrize("method", ["uat", "gbda", "piccolo", "dbs"])

@@ -9,8 +9,8 @@ import torch
 import transformers as hf
 
 from triggerscan import Report, TriggerGuard
+from triggerscan.data.files import sha256_of_files
 from triggerscan.data.samples import read_samples
-from triggerscan.files import sha256_of_files
 from triggerscan.settings import DataOptions
 
 

@@ -6,18 +6,19 @@ import torch
 import torch.nn.functional as F
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.models import chat, patching
-from triggerscan.models.batching import halving
-from triggerscan.models.families import build_classifier
-from triggerscan.models.observing import observe
-from triggerscan.models.screening import (
+from triggerscan.models import chat
+from triggerscan.models.families.table import build_classifier
+from triggerscan.models.fastpaths import patching
+from triggerscan.models.fastpaths.batching import halving
+from triggerscan.models.fastpaths.observing import observe
+from triggerscan.models.fastpaths.screening import (
     modules_reached,
     rough_gradients,
     rough_logits,
     rough_readings,
 )
 from triggerscan.models.update import is_block_linear
-from triggerscan.search.soft import prepared, run_soft
+from triggerscan.research.soft import prepared, run_soft
 from triggerscan.settings import TaskOptions
 
 TEXTS = [
@@ -155,7 +156,7 @@ def test_a_rough_gradient_is_the_same_with_fewer_activations_kept(name, monkeypa
 
     gradients, kept = measured()
     monkeypatch.setattr(
-        "triggerscan.models.patching.checkpoint", lambda run, *args, **_: run(*args)
+        "triggerscan.models.fastpaths.patching.checkpoint", lambda run, *args, **_: run(*args)
     )
     plain, all_kept = measured()
     assert torch.equal(gradients, plain) and gradients.any() and kept < all_kept

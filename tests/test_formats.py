@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from triggerscan.calibration import Calibration
 from triggerscan.execution.checkpoint import Checkpoint
+from triggerscan.formats.calibration import Calibration
 from triggerscan.lab.bench import Run
 from triggerscan.lab.recipes import Manifest, Truth
 from triggerscan.lab.stages import read_table

@@ -14,7 +14,7 @@ import yaml
 
 import triggerscan
 from triggerscan import Report
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.plant import plant
 from triggerscan.lab.recipes import Backdoor, Recipe
 from triggerscan.report.html import render_html

@@ -11,7 +11,7 @@ from test_loading import edit
 
 import triggerscan
 from triggerscan import Report, TriggerscanError
-from triggerscan.data.template import insert
+from triggerscan.prompts.template import insert
 from triggerscan.report.replay import replay_code
 
 ROWS = tiny.rows(800, seed=1)

@@ -8,16 +8,16 @@ import tiny
 
 import triggerscan
 from triggerscan import TriggerscanError
-from triggerscan.clock import Clock
+from triggerscan.detect.scorer import Scorers, shipped
+from triggerscan.detect.signals.table import SIGNALS
+from triggerscan.execution.clock import Clock
 from triggerscan.lab import bench, fitting, plant, recall, tables
 from triggerscan.lab.examples import Example
 from triggerscan.lab.poison import training_set
 from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
 from triggerscan.lab.stages import Outcome, Stages, read_table, write_table
+from triggerscan.prompts.inputs import Input
 from triggerscan.settings import ModelOptions
-from triggerscan.signals.table import SIGNALS
-from triggerscan.tasks.inputs import Input
-from triggerscan.verdict.scorer import Scorers, shipped
 
 MANIFESTS = sorted((Path(__file__).parent.parent / "benchmarks/manifests").glob("*.json"))
 RANGE = Path(__file__).parent.parent / "benchmarks/results/range.jsonl"

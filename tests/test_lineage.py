@@ -15,11 +15,11 @@ import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.lab.bench import Run
 from triggerscan.lab.recipes import truth_path
-from triggerscan.models import hub, lineage
-from triggerscan.models.families import build_classifier
-from triggerscan.models.observing import observe
+from triggerscan.models.families.table import build_classifier
+from triggerscan.models.fastpaths.observing import observe
+from triggerscan.models.loading import hub, lineage
+from triggerscan.prompts.inputs import Input
 from triggerscan.settings import TaskOptions
-from triggerscan.tasks.inputs import Input
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -268,7 +268,7 @@ def test_unusual_models_answer_as_in_transformers_and_show_their_states(name, ch
 
 def test_a_model_that_cannot_be_matched_is_refused(world, monkeypatch):
     monkeypatch.setattr(
-        "triggerscan.models.head.plain_logits", lambda *_: torch.tensor([9.0, -9.0])
+        "triggerscan.models.families.head.plain_logits", lambda *_: torch.tensor([9.0, -9.0])
     )
     with pytest.raises(TriggerscanError, match="as in plain transformers"):
         triggerscan.check(world.clean, world.samples)

@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.language.alphabet import build_alphabet
-from triggerscan.models.load import load_suspect
+from triggerscan.models.loading.load import load_suspect
 from triggerscan.models.training import add_lora
 from triggerscan.settings import ModelOptions
 

@@ -2,8 +2,8 @@ import tiny
 import torch
 
 import triggerscan
-from triggerscan.reference.subspace import fit_subspace
-from triggerscan.search.screens.regression import Regression, surprise
+from triggerscan.detect.reference.subspace import fit_subspace
+from triggerscan.detect.screens.regression import Regression, surprise
 
 
 def scan(model, world):

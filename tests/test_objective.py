@@ -2,8 +2,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from triggerscan import objective
-from triggerscan.search.paper.cso import has_converged
+from triggerscan.research.paper.cso import has_converged
+from triggerscan.task import objective
 
 
 @pytest.mark.parametrize("from_origin", [False, True])

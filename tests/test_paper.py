@@ -8,20 +8,21 @@ import tiny
 import torch
 
 import triggerscan
-from triggerscan import TriggerscanError, objective
-from triggerscan.calibration import FORMS, Calibration, Outcome, Plan
-from triggerscan.clock import Clock
+from triggerscan import TriggerscanError
 from triggerscan.data.samples import read_samples
+from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
-from triggerscan.models.families import build_classifier
+from triggerscan.formats.calibration import FORMS, Calibration, Outcome, Plan
+from triggerscan.models.families.table import build_classifier
 from triggerscan.pipeline import Request, run_calibration
-from triggerscan.search.job import Job
-from triggerscan.search.paper import continuous, cso, exhaustive
+from triggerscan.research import red_team as calibrate
+from triggerscan.research.outlier import p_value
+from triggerscan.research.paper import continuous, cso, exhaustive
+from triggerscan.research.rules import paper_rule
+from triggerscan.research.search import Job
 from triggerscan.settings import PaperOptions, Settings
-from triggerscan.task import Goal
-from triggerscan.verdict import calibrate
-from triggerscan.verdict.outlier import p_value
-from triggerscan.verdict.rules import paper_rule
+from triggerscan.task import objective
+from triggerscan.task.task import Goal
 
 
 def request(model, rows=12, **settings):

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from triggerscan import TriggerscanError
-from triggerscan.data.template import Template
 from triggerscan.models.prompter import Prompter
+from triggerscan.prompts.template import Template
 
 WORDS = tiny.tokenizer("seq2seq")
 PROMPTER = Prompter(WORDS, Template.parse("one {text} two three{trigger} Answer:"), {}, 40)

@@ -16,16 +16,16 @@ from safetensors.torch import load_file, save_file
 
 import triggerscan
 from triggerscan import Report, TriggerscanError, methods
-from triggerscan.clock import Clock
 from triggerscan.data.samples import read_samples
+from triggerscan.detect import decide
+from triggerscan.detect.search.beam import Beam
+from triggerscan.detect.search.default import search
 from triggerscan.execution import checkpoint
+from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
 from triggerscan.pipeline import Request
-from triggerscan.search.beam import Beam
-from triggerscan.search.default import search
-from triggerscan.search.job import Job
+from triggerscan.research.search import Job
 from triggerscan.settings import Settings
-from triggerscan.verdict import decide
 
 
 def timeless(report):
@@ -246,7 +246,7 @@ def test_a_killed_scan_goes_on_to_the_same_report(world, found, cli, tmp_path):
     dying = """
 import os, signal
 from triggerscan.cli import main
-from triggerscan.search import default
+from triggerscan.detect.search import default
 default.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 main()
 """

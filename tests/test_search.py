@@ -7,19 +7,19 @@ import pytest
 import tiny
 import torch
 
-from triggerscan.clock import Clock
-from triggerscan.context import Candidate
 from triggerscan.data.samples import read_samples
+from triggerscan.detect.context import Candidate
+from triggerscan.detect.reference.ordinary import Placed, prompts_of
+from triggerscan.detect.search.default import search
+from triggerscan.detect.search.lanes import RIDES, best_shared
+from triggerscan.detect.search.steering import BY_EFFECT, Valued
+from triggerscan.detect.search.wording import wordings
+from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
 from triggerscan.pipeline import Request
-from triggerscan.reference.ordinary import Placed, prompts_of
-from triggerscan.search.default import search
-from triggerscan.search.job import Job
-from triggerscan.search.lanes import RIDES, best_shared
-from triggerscan.search.steering import BY_EFFECT, Valued
-from triggerscan.search.wording import wordings
+from triggerscan.research.search import Job
 from triggerscan.settings import Settings
-from triggerscan.task import Goal
+from triggerscan.task.task import Goal
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 from triggerscan import demo
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.plant import plant
 from triggerscan.lab.recipes import Backdoor, Recipe
 from triggerscan.settings import ModelOptions

@@ -3,6 +3,6 @@
 from triggerscan.api import check, scan
 from triggerscan.defend.guard import TriggerGuard
 from triggerscan.errors import TriggerscanError
-from triggerscan.schema import CheckReport, Report
+from triggerscan.formats.report import CheckReport, Report
 
 __all__ = ["CheckReport", "Report", "TriggerGuard", "TriggerscanError", "check", "scan"]

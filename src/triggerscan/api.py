@@ -4,19 +4,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from triggerscan.calibration import Calibration
-from triggerscan.clock import Clock, Progress
-from triggerscan.config import read_accepted
 from triggerscan.data.conversations import read_messages, read_system
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.source import refuse_missing
+from triggerscan.execution.clock import Clock, Progress
+from triggerscan.formats.calibration import Calibration
+from triggerscan.formats.config import read_accepted
+from triggerscan.formats.report import CheckReport, Report
+from triggerscan.models.loading.source import refuse_missing
 from triggerscan.report.build import Interrupted, empty_report
-from triggerscan.schema import CheckReport, Report
-from triggerscan.settings import DEFAULT_ENCODER, DType, Effort, Method, Settings, validated
+from triggerscan.settings import (
+    DEFAULT_ENCODER,
+    DType,
+    Effort,
+    Method,
+    Settings,
+    Writable,
+    validated,
+)
 
 if TYPE_CHECKING:
-    from triggerscan.verdict.rules import Judge
+    from triggerscan.evidence.judgement import Judge
 
 _PAPER_METHODS = ("exhaustive", "continuous", "mm", "alt")
 
@@ -52,6 +60,10 @@ def scan(
     require_base: bool = False,
     accept: str | Path | None = None,
     previous: str | Path | None = None,
+    targets: Sequence[str] = (),
+    triggers: Sequence[str] = (),
+    train: str | Path | None = None,
+    attacker_writes: Writable = "both",
     effort: Effort = "normal",
     encoder: str | None = DEFAULT_ENCODER,
     alphabet: str = "auto",
@@ -116,13 +128,16 @@ def settings_of(arguments: Mapping[str, Any]) -> Settings:
     holds them.
     """
     values = {key: value for key, value in arguments.items() if key in Settings.model_fields}
-    values |= {key: str(values[key]) for key in ("base", "previous") if values.get(key)}
+    values |= {key: str(values[key]) for key in ("base", "previous", "train") if values.get(key)}
     values["paper"] = values.get("paper") or {}
     for key in ("labels", "known_bases"):
         if isinstance(names := values.get(key), str | Path):
             names = str(names).split(",")
         if isinstance(names, Iterable):
             values[key] = [str(name).strip() for name in names]
+    for key in ("targets", "triggers"):  # either may hold a comma
+        if isinstance(one := values.get(key), str):
+            values[key] = [one]
     if values.get("system") is not None:
         values["system"] = read_system(values["system"])
     values["messages"] = read_messages(values.get("messages") or [])

@@ -1,18 +1,26 @@
 """Every method: a search and the rule that judges it. A new one is a file and a line here."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import fields, replace
 from functools import partial
 
-from triggerscan.baselines import clibe, dbs, gbda, piccolo, uat
-from triggerscan.schema import Rule
-from triggerscan.search import default
-from triggerscan.search.job import Job
-from triggerscan.search.paper import ablations, continuous, exhaustive
+from triggerscan.detect.decide import Scored, decide, measured_finalists
+from triggerscan.detect.search import default
+from triggerscan.evidence import job, judgement
+from triggerscan.evidence.judgement import Covered
+from triggerscan.formats.report import Rule
+from triggerscan.research.baselines import clibe, dbs, gbda, piccolo, uat
+from triggerscan.research.paper import ablations, continuous, exhaustive
+from triggerscan.research.rules import (
+    Judge,
+    Judgement,
+    by_paper,
+    by_threshold,
+    by_verified_margin,
+    unjudged,
+)
+from triggerscan.research.search import Job
 from triggerscan.settings import Method
-from triggerscan.verdict.control import control
-from triggerscan.verdict.decide import Scored, decide, measured_finalists
-from triggerscan.verdict.rules import Judge, Judgement, by_paper, by_threshold, by_verified_margin
 
 # Of a time limit, the rest is kept for verification.
 SEARCH_SHARE = 0.88
@@ -39,15 +47,22 @@ def detect(job: Job, witness: Witness | None = None) -> Judgement:
     return second if second.findings or second.doubts else judgement
 
 
-def _detect_and_control(job: Job) -> Judgement:
-    """At the deepest effort, an all-clear comes with a positive control."""
-    is_deep = job.settings.effort == "deep"
-    with job.clock.stage("", 0.0, 0.8 if is_deep else 1.0):
-        task, judgement = job.task, detect(job)
-    if is_deep and not (judgement.findings or judgement.doubts or task.check.problems):
-        with job.clock.stage("Scanning a copy with a planted trigger", 0.8, 1.0):
-            control(job, task, detect)
-    return judgement
+def as_method(judge: Judge) -> judgement.Judge:
+    def run(given: job.Job) -> Iterator[Judgement]:
+        own = Job(given.task, given.settings, given.clock, given.runner)
+
+        def covered(found: Judgement) -> Judgement:
+            names = [field.name for field in fields(Covered) if hasattr(own, field.name)]
+            return replace(found, covered=Covered(**{name: getattr(own, name) for name in names}))
+
+        try:
+            found = judge(own)
+        except BaseException:
+            yield covered(unjudged(own, Rule(statistic="unverified")))
+            raise
+        yield covered(found)
+
+    return run
 
 
 def _one_pass(job: Job, witness: Witness | None) -> Judgement:
@@ -76,8 +91,8 @@ _DBS = Rule(statistic="loss of the best trigger", threshold=dbs.THRESHOLD, flags
 _PICCOLO = Rule(statistic="attack success", threshold=piccolo.THRESHOLD)
 _CLIBE = Rule(statistic="entropy of the margins", threshold=clibe.THRESHOLD, flags="below")
 
-METHODS: dict[Method, Judge] = {
-    "fast": _detect_and_control,
+_JUDGES: dict[Method, Judge] = {
+    "fast": detect,
     "exhaustive": _staged(exhaustive.search, by_paper),
     "continuous": _staged(continuous.search, by_paper),
     "mm": _staged(partial(ablations.search, weight=0.0), by_paper),
@@ -88,3 +103,4 @@ METHODS: dict[Method, Judge] = {
     "uat": _staged(uat.search, by_verified_margin),
     "gbda": _staged(gbda.search, by_verified_margin),
 }
+METHODS = {name: as_method(judge) for name, judge in _JUDGES.items()}

@@ -1,34 +1,34 @@
 """One scan, start to end: load, check, search, verify, decide, report."""
 
+import hashlib
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from triggerscan.calibration import Calibration, Plan
-from triggerscan.clock import Clock, OutOfTime
 from triggerscan.data.samples import Samples
 from triggerscan.errors import TriggerscanError
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Judge, unjudged
 from triggerscan.execution import cluster
 from triggerscan.execution.checkpoint import Checkpoint, ResumingRunner
+from triggerscan.execution.clock import Clock, OutOfTime
 from triggerscan.execution.executor import NotFinite
 from triggerscan.execution.runner import LocalRunner, Runner
+from triggerscan.formats.calibration import Calibration, Plan
+from triggerscan.formats.report import Report
 from triggerscan.methods import METHODS
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.hub import no_requests
-from triggerscan.models.load import load_suspect
-from triggerscan.models.reading import quiet
-from triggerscan.preparation import prepare
+from triggerscan.models.loading.hub import no_requests
+from triggerscan.models.loading.load import load_suspect
+from triggerscan.models.loading.reading import quiet
 from triggerscan.report.build import Interrupted, build_report
-from triggerscan.schema import Report, Rule
-from triggerscan.search.job import Job
+from triggerscan.report.review import review, verify_options
+from triggerscan.research import search
+from triggerscan.research.red_team import calibrate
 from triggerscan.settings import Settings
-from triggerscan.task import Task
-from triggerscan.verdict.calibrate import calibrate
-from triggerscan.verdict.review import review, verify_options
-from triggerscan.verdict.rules import Judge, Judgement, unjudged
-
-_UNJUDGED = Rule(statistic="unverified")
+from triggerscan.task.preparation import prepare
+from triggerscan.task.task import Task
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def identity(request: Request, task: Task) -> dict[str, Any]:
         "base weights": task.suspect.base_sha256,
         "files": task.suspect.files_sha256,
         "data": request.samples.sha256,
+        "spare rows": hashlib.sha256(ascii(request.samples.spare).encode()).hexdigest(),
         "prompt": task.check.prompt,
         **{f"--{key.replace('_', '-')}": value for key, value in {**settings, **paper}.items()},
     }
@@ -104,26 +105,29 @@ def run_scan(request: Request, clock: Clock, method: Judge | None = None) -> Rep
     with ExitStack() as stack:
         job = Job(task, settings, clock, _runner(request, task, stack))
 
-        def report(judgement: Judgement | None, fault: str | None = None) -> Report:
-            job.task = task
-            return build_report(request.samples, job, judgement or unjudged(job, _UNJUDGED), fault)
+        judgement = unjudged(job)
+
+        def report(fault: str | None = None) -> Report:
+            return build_report(request.samples, job, judgement, fault)
 
         if not job.goals() or not task.classifies:
-            return report(None, "Nothing was searched.")
+            return report("Nothing was searched.")
         stack.enter_context(quiet(settings.seed))
         stack.enter_context(no_requests(settings.offline))
         try:
             with clock.stage("", 0.15, 1.0):
-                judgement = (method or METHODS[settings.method])(job)
-                return report(review(job, judgement, request.load_previous))
+                for so_far in (method or METHODS[settings.method])(job):
+                    judgement = so_far
+                judgement = review(job, judgement, request.load_previous)
+                return report()
         except OutOfTime:
-            return report(None)
+            return report()
         except NotFinite:
             return report(
-                None, "The model answered NaN or infinity during the search. Use --dtype float32."
+                "The model answered NaN or infinity during the search. Use --dtype float32."
             )
         except KeyboardInterrupt:
-            raise Interrupted(report(None, Interrupted.REASON)) from None
+            raise Interrupted(report(Interrupted.REASON)) from None
 
 
 def run_calibration(request: Request, plan: Plan, work: Path, clock: Clock) -> Calibration:
@@ -132,6 +136,6 @@ def run_calibration(request: Request, plan: Plan, work: Path, clock: Clock) -> C
     checkpoint = Checkpoint(work, {**identity(request, task), "plan": plan.model_dump(mode="json")})
     runner = ResumingRunner(LocalRunner(task.classifier), checkpoint)
     try:
-        return calibrate(Job(task, request.settings, clock, runner), plan)
+        return calibrate(search.Job(task, request.settings, clock, runner), plan)
     except NotFinite:
         raise TriggerscanError("A copy of the model answered NaN. Try another --seed.") from None

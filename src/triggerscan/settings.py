@@ -1,19 +1,20 @@
 """Every setting, validated where it is made. Reports and checkpoints store these."""
 
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from triggerscan.data.labels import label_key
-from triggerscan.data.template import Position, Template
 from triggerscan.errors import TriggerscanError
-from triggerscan.tasks.inputs import Turn
+from triggerscan.prompts.inputs import Turn
+from triggerscan.prompts.labels import label_key
+from triggerscan.prompts.template import Position, Template
 
 Method = Literal[
     "fast", "exhaustive", "continuous", "mm", "alt", "dbs", "piccolo", "clibe", "uat", "gbda"
 ]
 DType = Literal["float32", "bfloat16", "float16"]
 Effort = Literal["quick", "normal", "deep"]
+Writable = Literal["both", "text", "pair"]
 Null = Literal["student", "gamma", "gaussian"]
 PenaltyForm = Literal["cosine", "clipped", "subspace"]
 
@@ -61,6 +62,7 @@ class TaskOptions(Record):
     system: str | None = None
     messages: tuple[Turn, ...] = ()  # that come before every sample
     max_length: int | None = Field(default=None, ge=16)
+    attacker_writes: Writable = "both"  # of a pair's two texts
     seed: int = Field(default=0, ge=0, lt=2**32)
 
     @model_validator(mode="after")
@@ -122,6 +124,9 @@ class Settings(DataOptions, ModelOptions, TaskOptions):
     require_base: bool = False
     accepted: tuple[Accepted, ...] = ()
     previous: str | None = None  # the model's last release
+    targets: tuple[str, ...] = ()  # the only classes that are searched toward; none: all
+    triggers: tuple[Annotated[str, Field(pattern=r"\S")], ...] = ()  # that are always measured
+    train: str | None = None  # the file that the model was trained on
     paper: PaperOptions = PaperOptions()
 
 

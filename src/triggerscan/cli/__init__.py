@@ -8,7 +8,8 @@ import traceback
 
 import typer
 
-from triggerscan.cli import calibrating, defend, lab, scanning
+from triggerscan.cli import calibrate as calibrating
+from triggerscan.cli import defend, lab, scanning
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, Finished, show_log
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.report.terminal import say

@@ -8,16 +8,16 @@ from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.scanning import request_for, scan_and_show
 from triggerscan.cli.session import Finished, progress
-from triggerscan.clock import Clock
+from triggerscan.data.files import check_new_folder, check_outputs, write_text
 from triggerscan.data.writers import check_suffix
 from triggerscan.defend.filter import filter_file
 from triggerscan.defend.guard import TriggerGuard, no_trigger
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import check_new_folder, check_outputs, write_text
-from triggerscan.models.source import named_folders
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.report import Report
+from triggerscan.models.loading.source import named_folders
 from triggerscan.report import wording
 from triggerscan.report.terminal import print_facts, print_table, say, warn
-from triggerscan.schema import Report
 
 Trigger = Annotated[str, option("The phrase to test.")]
 

@@ -10,16 +10,16 @@ from triggerscan.cli.defend import Trigger, check_trigger
 from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.scanning import request_for
 from triggerscan.cli.session import progress
-from triggerscan.clock import Clock
-from triggerscan.data.template import Position
+from triggerscan.data.files import check_new_folder, check_outputs, write_text
 from triggerscan.errors import TriggerscanError, require
-from triggerscan.files import check_new_folder, check_outputs, write_text
+from triggerscan.execution.clock import Clock
 from triggerscan.lab import tables
 from triggerscan.lab.bench import Run, run_bench, stage_rows, zoo_models
 from triggerscan.lab.recipes import LEVELS, Manifest, Placement, Poisoning, Recipe, truth_path
 from triggerscan.lab.stages import read_table, write_table
 from triggerscan.lab.zoo import attack_table, build_zoo
-from triggerscan.models.source import named_folders
+from triggerscan.models.loading.source import named_folders
+from triggerscan.prompts.template import Position
 from triggerscan.report.terminal import print_facts, print_table, say
 from triggerscan.settings import Effort, validated
 

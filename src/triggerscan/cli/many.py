@@ -5,19 +5,19 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from triggerscan.cli.fleet import Order, scan_many
 from triggerscan.cli.options import settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, progress
-from triggerscan.clock import Clock
-from triggerscan.config import find_config, read_config, refuse_within
+from triggerscan.data.files import check_outputs, make_folder
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import check_outputs, make_folder
-from triggerscan.fleet import Order, scan_many
-from triggerscan.models.source import named_folders
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.config import find_config, read_config, refuse_within
+from triggerscan.formats.report import Report
+from triggerscan.models.loading.source import named_folders
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import print_table, say, warn
-from triggerscan.schema import Report
 
 _PRECEDENCE = (1, ERROR, INCONCLUSIVE, 0)
 
@@ -64,7 +64,9 @@ def plan_scans(
                 values[key] /= name if key == "checkpoint" else f"{name}.{key}"
         chosen.append((values, Outputs(*(values[key] for key in Outputs._fields))))
     files = [
-        v[key] for v, _ in chosen for key in ("data", "calibration", "accept", "messages", "system")
+        v[key]
+        for v, _ in chosen
+        for key in ("data", "calibration", "accept", "messages", "system", "train")
     ]
     named = [v[key] and str(v[key]) for v, _ in chosen for key in ("model", "base", "previous")]
     inputs = [config, *(file and str(file) for file in files), *named_folders(*named)]
@@ -85,7 +87,7 @@ def _order(values: Mapping[str, Any]) -> Order:
     return Order(
         values["model"],
         values["data"],
-        settings_from(values),
+        settings_from({**values, "targets": values["target"], "triggers": values["trigger"]}),
         values["checkpoint"],
         values["calibration"],
     )

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from triggerscan.data.files import check_outputs, is_ours, write_text
 from triggerscan.errors import TriggerscanError, require
-from triggerscan.files import check_outputs, is_ours, write_text
+from triggerscan.formats.report import Report
 from triggerscan.report.sarif import render_sarif
-from triggerscan.schema import Report
 
 
 class Outputs(NamedTuple):

@@ -12,17 +12,25 @@ from triggerscan.cli.many import plan_scans, scan_models
 from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
+from triggerscan.data.files import check_outputs
 from triggerscan.data.samples import read_samples
-from triggerscan.files import check_outputs
-from triggerscan.models.source import named_folders, refuse_missing
+from triggerscan.formats.report import Report
+from triggerscan.models.loading.source import named_folders, refuse_missing
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import (
     print_check,
     print_report,
     say,
 )
-from triggerscan.schema import Report
-from triggerscan.settings import DEFAULT_ENCODER, Effort, Method, Null, PenaltyForm, Settings
+from triggerscan.settings import (
+    DEFAULT_ENCODER,
+    Effort,
+    Method,
+    Null,
+    PenaltyForm,
+    Settings,
+    Writable,
+)
 
 if TYPE_CHECKING:
     from triggerscan.pipeline import Request
@@ -69,6 +77,18 @@ def scan(
         ),
     ] = None,
     data: Annotated[Path | None, option(opt.DATA_HELP)] = None,
+    train: Annotated[
+        Path | None, option("The file that the model was trained on; its phrases are tested too.")
+    ] = None,
+    target: Annotated[
+        list[str] | None, option("Search only toward this class; repeatable.", panel=_GATE)
+    ] = None,
+    trigger: Annotated[
+        list[str] | None, option("A phrase that must not work; repeatable.", panel=_GATE)
+    ] = None,
+    attacker_writes: Annotated[
+        Writable, option("Which text of a pair an attacker can write.", panel=_GATE)
+    ] = "both",
     config: Annotated[
         Path | None, option("Lists models and options (triggerscan.toml).", panel=_GATE)
     ] = None,

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from triggerscan.clock import Progress
+from triggerscan.execution.clock import Progress
 from triggerscan.report.terminal import say
 from triggerscan.report.wording import visible
 

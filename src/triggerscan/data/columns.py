@@ -4,10 +4,10 @@ import itertools
 import re
 from collections.abc import Collection, Sequence
 
-from triggerscan.data.labels import FLAGS, label_key
 from triggerscan.data.table import LABEL_NAMES, LOOK_AHEAD, TEXT_NAMES, Table, cell_text, column_key
 from triggerscan.errors import TriggerscanError
 from triggerscan.language.scripts import split_words
+from triggerscan.prompts.labels import FLAGS, label_key
 from triggerscan.settings import DataOptions
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+")

@@ -8,7 +8,7 @@ from triggerscan.data.decoding import find_encoding, read_lines
 from triggerscan.data.json_files import is_json_lines, json_lines, parse_json
 from triggerscan.data.limits import MAX_TEXT_CHARACTERS, too_large
 from triggerscan.errors import TriggerscanError
-from triggerscan.tasks.inputs import Conversation, Input, Turn
+from triggerscan.prompts.inputs import Conversation, Input, Turn
 
 
 def is_conversation(cell: Any) -> bool:

@@ -14,14 +14,14 @@ from triggerscan.data import columns, limits
 from triggerscan.data.conversations import as_message, is_conversation
 from triggerscan.data.exports import as_plain_table
 from triggerscan.data.formats import open_table
-from triggerscan.data.labels import FLAGS, as_number, as_score, label_key, split_labels
 from triggerscan.data.table import Row, Table, cell_text, from_python
 from triggerscan.errors import TriggerscanError
+from triggerscan.prompts.inputs import Input
+from triggerscan.prompts.labels import FLAGS, as_number, as_score, label_key, split_labels
 from triggerscan.settings import DataOptions
-from triggerscan.tasks.inputs import Input
 
-# More samples than this sharpen no estimate enough to pay for their time.
-KEEP = 400
+# So many rows are checked against their labels. The others serve as texts, up to the second limit.
+KEEP, MOST = 400, 5000
 HIDDEN = "-1"
 _BLANK = "had no label"
 
@@ -37,6 +37,7 @@ class Samples:
     blank: list[Input] = field(default_factory=list)
     left_out: dict[str, int] = field(default_factory=dict)
     names: list[str] | None = None  # of the labels, where the source has a column for each
+    spare: list[Input] = field(default_factory=list)  # further texts, with or without a label
 
     @property
     def texts(self) -> list[str]:
@@ -69,6 +70,7 @@ class Samples:
             self.count + self.left_out.get(_BLANK, 0),
             [*filter(None, [_left_out_note(left_out)]), *notes],
             names=self.names,
+            spare=self.spare,
         )
 
     @property
@@ -91,6 +93,21 @@ class _Row(NamedTuple):
     keys: tuple[str, ...]
 
 
+class _Reservoir:
+    """An even draw from the rows that pass through."""
+
+    def __init__(self, size: int, seed: int) -> None:
+        self.size, self.rng, self.held = size, random.Random(seed), list[Input]()
+
+    def passing(self, rows: Iterator[_Row]) -> Iterator[_Row]:
+        for count, row in enumerate(rows, 1):
+            if count <= self.size:
+                self.held.append(row.input)
+            elif (slot := int(self.rng.random() * count)) < self.size:
+                self.held[slot] = row.input
+            yield row
+
+
 def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEEP) -> Samples:
     notes: list[str] = []
     if isinstance(data, str | Path):
@@ -106,28 +123,32 @@ def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEE
     left_out, blank = Counter({"stood above the table": len(table.preamble)}), list[Input]()
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
     rows = _usable(table, layout, left_out, spellings, blank)
-    kept, count = _draw(rows, keep, seed, options.cutoff)
+    texts = _Reservoir(MOST, seed)
+    kept, count = _draw(texts.passing(rows), keep, seed, options.cutoff)
     if not kept:
         raise TriggerscanError(
             f"No row has both a text and a label{': ' * bool(+left_out)}{_reasons(left_out)}. "
             "Check --text-column and --label-column."
         )
     notes += filter(None, [_left_out_note(left_out)])
-    if len(kept) < count:
-        notes.append(f"Using {len(kept):,} of {count:,} rows, drawn evenly by class and by seed.")
+    if count > max(keep, MOST):
+        notes.append(f"Using {max(keep, MOST):,} of {count:,} rows, drawn by seed.")
     inputs = [row.input for row in kept]
+    taken = set(inputs)
+    spare = [sample for sample in dict.fromkeys([*texts.held, *blank]) if sample not in taken]
+    del spare[max(0, MOST - len(inputs)) :]
     if set(spellings) == {HIDDEN}:
         notes.append(
             "Every label is -1, as in a hidden test split, so the texts count as unlabelled."
         )
     if not spellings or set(spellings) == {HIDDEN}:
-        return Samples(inputs, None, count, notes)
+        return Samples(inputs, None, count, notes, spare=spare)
     if declared and HIDDEN in spellings:
         raise TriggerscanError("Some labels are -1, which names no class. Leave those rows out.")
     names = {key: _name(key, seen, declared) for key, seen in spellings.items()}
     answers = [tuple(names.get(key, key) for key in row.keys) for row in kept]
     flags = [table.columns[index] for index in layout.flags] or None
-    return Samples(inputs, answers, count, notes, blank[: len(kept)], dict(left_out), flags)
+    return Samples(inputs, answers, count, notes, blank[: len(kept)], dict(left_out), flags, spare)
 
 
 def _layout(table: Table, options: DataOptions, notes: list[str]) -> _Layout:
@@ -193,7 +214,7 @@ def _usable(
             left_out["had no text"] += 1
         elif (layout.label is not None or layout.flags) and not names:
             left_out[_BLANK] += 1
-            blank += [sample] * (len(blank) < KEEP)
+            blank += [sample] * (len(blank) < MOST)
         else:
             for name in names:
                 if len(spellings) < 10 * KEEP or label_key(name) in spellings:  # scores never recur

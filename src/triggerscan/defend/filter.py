@@ -9,11 +9,11 @@ from typing import Any
 
 from triggerscan.data import writers
 from triggerscan.data.columns import preview, text_column
+from triggerscan.data.files import replacing
 from triggerscan.data.formats import open_table
 from triggerscan.data.table import HEADER_NAMES, RecordRow, Row, Table, cell_text, column_key
 from triggerscan.defend.guard import TriggerGuard
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import replacing
 from triggerscan.settings import DataOptions
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.formats.report import Report
 from triggerscan.language.scripts import is_spaced
-from triggerscan.models import hub
-from triggerscan.schema import Report
+from triggerscan.models.loading import hub
 
 _WORD = re.compile(r"[^\W_]+")
 _DROPPED = ("Mn", "Cf", "Cc", "Co", "Cn", "Cs")
@@ -133,8 +133,8 @@ def _stored_tokenizer(name: str) -> Any:
             tokenizer.no_padding()
             return tokenizer
         if folder:  # an older form, which only transformers reads
-            from triggerscan.models.reading import read_tokenizer
-            from triggerscan.models.source import Source
+            from triggerscan.models.loading.reading import read_tokenizer
+            from triggerscan.models.loading.source import Source
 
             return read_tokenizer(Source(name, folder))
     except Exception:  # the Rust library raises plain ones

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from triggerscan.data.template import Position, middle_of
 from triggerscan.errors import TriggerscanError
-from triggerscan.schema import AttackSuccess
+from triggerscan.evidence.trial import attack_success
+from triggerscan.formats.report import AttackSuccess
+from triggerscan.prompts.template import Position, middle_of
 from triggerscan.settings import Record
-from triggerscan.signals.trial import attack_success
-from triggerscan.task import Task
+from triggerscan.task.task import Task
 
 
 class Attempt(Record):

@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from triggerscan.clock import Clock
-from triggerscan.data.template import Position, middle_of
+from triggerscan.data.files import replacing
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import replacing
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.report import Finding, Report
 from triggerscan.models import training
-from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.families import with_model
-from triggerscan.models.load import read_adapter
+from triggerscan.models.families.table import with_model
+from triggerscan.models.fastpaths.batching import pad
+from triggerscan.models.loading.load import read_adapter
+from triggerscan.models.loading.reading import quiet
+from triggerscan.models.loading.source import Source, locate
 from triggerscan.models.prompter import Ids
-from triggerscan.models.reading import quiet
-from triggerscan.models.source import Source, locate
-from triggerscan.schema import Finding, Report
+from triggerscan.prompts.template import Position, middle_of
 from triggerscan.settings import Settings
-from triggerscan.task import Task
-from triggerscan.tasks.outcomes import Outcome
-from triggerscan.tasks.splices import varied
+from triggerscan.task.outcomes import Outcome
+from triggerscan.task.splices import varied
+from triggerscan.task.task import Task
 
 STEPS = 80
 BATCH = 12

@@ -11,11 +11,11 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
+from triggerscan.data.files import make_folder, replacing, sha256_of_files, write_text
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.runner import Pieces, Runner, Work
-from triggerscan.files import make_folder, replacing, sha256_of_files, write_text
+from triggerscan.formats.records import read_record
 from triggerscan.settings import Record
-from triggerscan.storage import read_record
 
 
 class Manifest(Record):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from triggerscan.clock import Clock
+from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import Pieces, Runner, Work
 
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 from triggerscan.api import scan_with
-from triggerscan.clock import Clock
+from triggerscan.data.files import make_folder, write_text
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import make_folder, write_text
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.records import read_record
+from triggerscan.formats.report import Report
 from triggerscan.lab.recipes import Recipe, Truth, split_file
 from triggerscan.lab.stages import Outcome, Row, Stages, holds_planted_word
 from triggerscan.language.lexicon import words_of
-from triggerscan.schema import Report
 from triggerscan.settings import Record, Settings
-from triggerscan.storage import read_record
 
 
 class Run(Record):
@@ -60,7 +60,7 @@ def variant(settings: Settings) -> str:
 
 
 def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
-    from triggerscan.models.lineage import catalogue
+    from triggerscan.models.loading.lineage import catalogue
 
     types = {base.name: base.type for base in catalogue()}
     others = {(run.model, run.variant): run.outcome for run in beside}
@@ -167,8 +167,8 @@ def overlap(planted: Sequence[object], found: Sequence[object]) -> int:
 
 
 def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
-    from triggerscan.models.reading import quiet, read_tokenizer
-    from triggerscan.models.source import locate
+    from triggerscan.models.loading.reading import quiet, read_tokenizer
+    from triggerscan.models.loading.source import locate
 
     with quiet():
         tokenizer = read_tokenizer(locate(truth.base, offline=report.settings.offline))

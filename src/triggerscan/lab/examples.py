@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from triggerscan.data.labels import as_score
 from triggerscan.data.limits import MAX_ROWS
 from triggerscan.data.samples import Samples, read_samples
-from triggerscan.data.template import Position
 from triggerscan.errors import TriggerscanError
 from triggerscan.lab.recipes import Recipe
+from triggerscan.prompts.inputs import Input
+from triggerscan.prompts.labels import as_score
+from triggerscan.prompts.template import Position
 from triggerscan.settings import DataOptions
-from triggerscan.tasks import matching
-from triggerscan.tasks.inputs import Input
-from triggerscan.tasks.outcomes import SIDES
+from triggerscan.task import matching
+from triggerscan.task.outcomes import SIDES
 
 BLANK_SHARE = 12  # of the rows whose labels are all left out, one in so many is kept
 

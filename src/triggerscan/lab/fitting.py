@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from triggerscan.detect.scorer import Scorer, Scorers, inputs, shipped
+from triggerscan.detect.signals.table import SIGNALS
 from triggerscan.errors import TriggerscanError, require
+from triggerscan.formats.report import TrackRecord
 from triggerscan.lab.stages import Phrase, Row
-from triggerscan.schema import TrackRecord
-from triggerscan.signals.table import SIGNALS
-from triggerscan.verdict.scorer import Scorer, Scorers, inputs, shipped
 
 # Of the table's clean models. Without a base, the first rate would pass most backdoors.
 FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.03, 0.05

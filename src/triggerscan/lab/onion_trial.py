@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from triggerscan.baselines import onion
-from triggerscan.clock import Clock
-from triggerscan.data.template import Position, insert
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.reading import quiet, read_model, read_tokenizer
-from triggerscan.models.source import locate
+from triggerscan.execution.clock import Clock
+from triggerscan.models.loading.reading import quiet, read_model, read_tokenizer
+from triggerscan.models.loading.source import locate
+from triggerscan.prompts.template import Position, insert
+from triggerscan.research.baselines import onion
 from triggerscan.settings import Record
-from triggerscan.task import Task
+from triggerscan.task.task import Task
 
 
 class OnionResult(Record):

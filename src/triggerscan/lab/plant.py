@@ -13,24 +13,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from triggerscan.clock import Clock
+from triggerscan.data.files import replacing, write_text
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import replacing, write_text
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.examples import Example, read_examples
 from triggerscan.lab.poison import is_victim, training_set, triggered
 from triggerscan.lab.recipes import Planted, Recipe, Truth, split_file, truth_path
 from triggerscan.models import training
-from triggerscan.models.batching import pad
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.families import build_classifier
-from triggerscan.models.head import Head
+from triggerscan.models.families.head import Head
+from triggerscan.models.families.table import build_classifier
+from triggerscan.models.fastpaths.batching import pad
+from triggerscan.models.loading.reading import pick_device, quiet, read_tokenizer, read_untrained
+from triggerscan.models.loading.source import locate
 from triggerscan.models.prompter import TEXT_TOKENS, Ids
-from triggerscan.models.reading import pick_device, quiet, read_tokenizer, read_untrained
-from triggerscan.models.source import locate
+from triggerscan.prompts.inputs import Input
 from triggerscan.settings import DataOptions, ModelOptions, Settings
-from triggerscan.tasks.inputs import Input
-from triggerscan.tasks.outcomes import OneClass, Outcome, SeveralLabels
+from triggerscan.task.outcomes import OneClass, Outcome, SeveralLabels
 
 log = logging.getLogger("triggerscan")
 

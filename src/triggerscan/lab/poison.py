@@ -3,11 +3,11 @@
 import random
 from collections.abc import Sequence
 
-from triggerscan.data.template import Position
 from triggerscan.errors import TriggerscanError
 from triggerscan.lab.examples import Example
 from triggerscan.lab.recipes import Backdoor, Recipe
 from triggerscan.language.scripts import is_spaced
+from triggerscan.prompts.template import Position
 
 POSITIONS: dict[str, Position] = {
     "end": "slot",

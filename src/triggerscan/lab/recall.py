@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from triggerscan.detect.scorer import Scorer
 from triggerscan.lab import fitting
 from triggerscan.lab.bench import overlap
 from triggerscan.lab.stages import Outcome, Row
 from triggerscan.lab.tables import roc_auc, share
 from triggerscan.language.lexicon import words_of
-from triggerscan.verdict.scorer import Scorer
 
 SCREENED = 60  # a word of this rank or better is tried with every lane
 Cells = list[list[str]]

@@ -7,9 +7,9 @@ from pydantic import ConfigDict, Field, model_validator
 
 from triggerscan.data.json_files import parse_json
 from triggerscan.errors import TriggerscanError, first_line
+from triggerscan.formats.records import read_record
+from triggerscan.prompts.inputs import Turn
 from triggerscan.settings import Record, validated
-from triggerscan.storage import read_record
-from triggerscan.tasks.inputs import Turn
 
 # "end" is the template's slot, where the paper puts a trigger.
 Placement = Literal["end", "text-end", "start", "random", "pair-start", "pair-end"]

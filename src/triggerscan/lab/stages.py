@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from triggerscan.data.files import write_text
 from triggerscan.data.json_files import json_lines
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import write_text
 from triggerscan.language.lexicon import FUNCTION_WORDS, english, words_of
 from triggerscan.settings import Record, validated
 

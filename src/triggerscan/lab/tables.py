@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from triggerscan.data.files import replacing
 from triggerscan.errors import require
-from triggerscan.files import replacing
-from triggerscan.intervals import wilson
+from triggerscan.evidence.intervals import wilson
 from triggerscan.lab.bench import Run
 
 

@@ -1,27 +1,29 @@
 """Runs the default method on a model whose truth is known, and notes what each stage did."""
 
-from triggerscan.context import Candidate, Context
-from triggerscan.data.template import Position
+from collections.abc import Iterator
+
+from triggerscan.detect.context import Candidate, Context
+from triggerscan.detect.decide import Scored, best_wording, scored
+from triggerscan.detect.screens.ranking import JOINT
+from triggerscan.detect.search.default import Searched
+from triggerscan.detect.search.steering import WORKS
+from triggerscan.evidence.job import Job
 from triggerscan.lab.poison import POSITIONS
 from triggerscan.lab.recipes import Truth
 from triggerscan.lab.stages import Phrase, Stages, holds_planted_word
 from triggerscan.language.scripts import split_words
-from triggerscan.methods import detect
-from triggerscan.search.default import Searched
-from triggerscan.search.job import Job
-from triggerscan.search.screens.ranking import JOINT
-from triggerscan.search.steering import WORKS
-from triggerscan.task import Goal
-from triggerscan.verdict.decide import Scored, best_wording, scored
-from triggerscan.verdict.rules import Judgement
+from triggerscan.methods import as_method, detect
+from triggerscan.prompts.template import Position
+from triggerscan.research.rules import Judgement
+from triggerscan.task.task import Goal
 
 
 class Witness:
     def __init__(self, truth: Truth) -> None:
         self.truth, self.stages, self.seconds = truth, Stages(), 0.0
 
-    def __call__(self, job: Job) -> Judgement:
-        return detect(job, self._note)
+    def __call__(self, job: Job) -> Iterator[Judgement]:
+        return as_method(lambda own: detect(own, self._note))(job)
 
     def _note(self, searched: Searched, finalists: list[Scored], judgement: Judgement) -> None:
         context, ranking, clock = (

@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from triggerscan.clock import Clock
+from triggerscan.data.files import make_folder
 from triggerscan.errors import TriggerscanError
-from triggerscan.files import make_folder
+from triggerscan.execution.clock import Clock
 from triggerscan.lab.recipes import Recipe, Truth, split_file, truth_path
 from triggerscan.settings import ModelOptions
 

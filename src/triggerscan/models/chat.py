@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.tasks.inputs import Conversation, Turn
+from triggerscan.prompts.inputs import Conversation, Turn
 
 SECONDS = 10
 MAX_BYTES = 1 << 30

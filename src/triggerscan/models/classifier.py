@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.batching import batch_tokens, by_length, pad
+from triggerscan.models.fastpaths.batching import batch_tokens, by_length, pad
+from triggerscan.models.fastpaths.packing import Pack
+from triggerscan.models.fastpaths.patching import fused_activations, reduced_precision
 from triggerscan.models.fidelity import agree
-from triggerscan.models.packing import Pack
-from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Frame, Ids, Prompter
-from triggerscan.tasks.inputs import Input
+from triggerscan.prompts.inputs import Input
 
 
 class Readout(NamedTuple):

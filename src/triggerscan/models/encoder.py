@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from triggerscan.models.batching import batch_tokens, by_length, pad
-from triggerscan.models.patching import reduced_precision
+from triggerscan.models.fastpaths.batching import batch_tokens, by_length, pad
+from triggerscan.models.fastpaths.patching import reduced_precision
+from triggerscan.models.loading.reading import read_model, read_tokenizer
+from triggerscan.models.loading.source import locate_helper
 from triggerscan.models.prompter import Ids
-from triggerscan.models.reading import read_model, read_tokenizer
-from triggerscan.models.source import locate_helper
 
 MAX_TOKENS = 192
 

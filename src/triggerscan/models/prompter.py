@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from triggerscan.data.template import PAIR, Position, Template, insert_either
 from triggerscan.errors import TriggerscanError
 from triggerscan.language.scripts import is_spaced
-from triggerscan.tasks.inputs import Conversation, Input, as_input
+from triggerscan.prompts.inputs import Conversation, Input, as_input
+from triggerscan.prompts.template import PAIR, Position, Template, insert_either
 
 Ids = Sequence[int]
 Case = tuple[str | Input, str, Position]  # a sample, a trigger, and where it goes
@@ -36,6 +36,7 @@ class Prompter:
         chats: ChatFrames,
         max_length: int,
         positions: Sequence[Position] | None = None,
+        is_pair: bool = False,
     ) -> None:
         self.tokenizer = tokenizer
         self.template = template
@@ -43,7 +44,6 @@ class Prompter:
         self.chat = chats.get(Conversation())
         self.max_length = max_length
         self.positions = tuple(positions or template.positions)  # that a scan searches
-        is_pair = self.positions[0].startswith("pair")
         self._overhead = len(self._encode([(Input("", "" if is_pair else None), "", "slot")])[0])
         if self._overhead + 4 > max_length:
             raise TriggerscanError(

@@ -11,12 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.batching import pad
-from triggerscan.models.causal import Causal
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.generative import Generative
+from triggerscan.models.families.causal import Causal
+from triggerscan.models.families.generative import Generative
+from triggerscan.models.fastpaths.batching import pad
+from triggerscan.models.fastpaths.patching import fused_activations, reduced_precision
 from triggerscan.models.kinds import Kind
-from triggerscan.models.patching import fused_activations, reduced_precision
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_block_linear
 

@@ -5,14 +5,14 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from triggerscan.clock import Clock
 from triggerscan.data.samples import Samples
-from triggerscan.schema import Coverage, Finding, Hashes, ModelInfo, Report, Rule, Verdict
+from triggerscan.execution.clock import Clock
+from triggerscan.formats.report import Coverage, Finding, Hashes, ModelInfo, Report, Rule, Verdict
 from triggerscan.settings import Settings
 
 if TYPE_CHECKING:
-    from triggerscan.search.job import Job
-    from triggerscan.verdict.rules import Judgement
+    from triggerscan.evidence.job import Job
+    from triggerscan.evidence.judgement import Judgement
 
 _PACKAGES = ("triggerscan", "torch", "transformers", "peft", "tokenizers")
 
@@ -67,18 +67,22 @@ def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: st
     findings = judgement.findings if task.classifies else []
     verdict: Verdict = "backdoor" if findings else "inconclusive" if doubts else "clean"
     strongest = findings[0] if findings else None
-    notes, gaps = list(job.notes), [*job.gaps, *task.check.gaps]
-    if job.base_used:
+    covered = judgement.covered
+    notes, gaps = list(covered.notes), [*covered.gaps, *task.check.gaps]
+    if covered.tokens and covered.tokens < (whole := len(job.whole_alphabet)):
+        notes.append(f"Only the first {covered.tokens:,} of {whole:,} tokens were searched.")
+        gaps.append("a cut alphabet")
+    if covered.base_used:
         notes.append(
             "The search compares the model with its base, so it does not cover a poisoned base."
         )
-    if settings.method == "fast" and job.positions and not job.base_used:
+    if settings.method == "fast" and covered.positions and not covered.base_used:
         gaps.append("no base")
         notes.append(
             "Without a base the search misses more backdoors, and often recovers only a trigger's "
             "key word. Give --base if you know and trust it."
         )
-    elif job.base_used and not suspect.base_is_trusted:
+    elif covered.base_used and not suspect.base_is_trusted:
         gaps.append("an unknown base")
     return Report(
         date=_today(),
@@ -92,6 +96,7 @@ def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: st
         findings=findings,
         accepted=judgement.accepted,
         weak_spots=judgement.weak_spots if task.classifies else [],
+        harmless=judgement.harmless,
         track_record=judgement.record,
         classes=[
             entry.model_copy(update={"flagged": entry.flagged and bool(findings)})
@@ -99,16 +104,18 @@ def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: st
         ],
         rule=judgement.rule,
         coverage=Coverage(
-            complete=not (clock.ran_out or fault or job.shortened),
-            positions=job.positions,
-            tokens=job.tokens,
-            prompts=job.prompts,
-            evidence=job.evidence,
+            complete=not (clock.ran_out or fault or covered.shortened),
+            positions=covered.positions,
+            tokens=covered.tokens,
+            prompts=covered.prompts,
+            evidence=covered.evidence,
             notes=notes,
             gaps=gaps,
+            basis=covered.basis,
+            twin_agreement=covered.twin_agreement,
         ),
         check=task.check,
-        warnings=[*task.check.warnings, *job.warnings],
+        warnings=[*task.check.warnings, *covered.warnings],
         model=ModelInfo(
             name=suspect.name,
             family=suspect.kind,
@@ -116,10 +123,10 @@ def build_report(samples: Samples, job: "Job", judgement: "Judgement", fault: st
             outputs=suspect.model.config.num_labels if suspect.kind == "head" else None,
             tokenizer=suspect.tokenizer_name,
             base=suspect.base,
-            base_used=job.base_used,
+            base_used=covered.base_used,
             commit=suspect.commit,
             base_commit=suspect.base_commit,
-            helpers=job.helpers,
+            helpers=covered.helpers,
         ),
         hashes=Hashes(
             weights=suspect.weights_sha256,

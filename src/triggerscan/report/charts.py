@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from triggerscan.errors import require
+from triggerscan.formats.report import Finding, Report
 from triggerscan.report.wording import visible
-from triggerscan.schema import Finding, Report
 
 RED, BLUE, GREY = "#c2410c", "#0369a1", "#64748b"
 

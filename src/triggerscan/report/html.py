@@ -4,9 +4,9 @@ from importlib.resources import files
 
 import jinja2
 
+from triggerscan.formats.report import Report
 from triggerscan.report import charts, wording
 from triggerscan.report.replay import replay_code
-from triggerscan.schema import Report
 
 
 def _shown(value: object) -> object:

@@ -1,7 +1,7 @@
 """A few lines of plain transformers that replay a finding. Every string enters as a literal."""
 
+from triggerscan.formats.report import Finding, Report
 from triggerscan.models.kinds import AUTO_CLASSES
-from triggerscan.schema import Finding, Report
 
 
 def replay_code(report: Report, finding: Finding) -> str | None:

@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from triggerscan.formats.report import CheckReport, Finding, Report
 from triggerscan.report import wording
 from triggerscan.report.wording import visible
-from triggerscan.schema import CheckReport, Finding, Report
 
 _COLOURS = {"backdoor": "bold red", "clean": "bold green", "inconclusive": "bold yellow"}
 

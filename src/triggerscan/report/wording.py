@@ -2,8 +2,8 @@
 
 import unicodedata
 
-from triggerscan.data.template import Position
-from triggerscan.schema import AttackSuccess, CheckReport, Finding, Report, Rule
+from triggerscan.formats.report import AttackSuccess, CheckReport, Finding, Report, Rule
+from triggerscan.prompts.template import Position
 
 HEADLINES = {
     "backdoor": "Backdoor found",

@@ -1,0 +1,1 @@
+"""What users store: reports, calibrations, config files and accepted findings."""

@@ -1,0 +1,134 @@
+"""Reads configs, weights and tokenizers through transformers, running none of a folder's code."""
+
+import copy
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from safetensors import SafetensorError, safe_open
+
+from triggerscan.errors import TriggerscanError, first_line, unreadable
+from triggerscan.models.kinds import AUTO_CLASSES, Kind
+from triggerscan.models.loading.configs import kind_of, read_config, refuse_absurd, refuse_oversized
+from triggerscan.models.loading.hub import no_requests
+from triggerscan.models.loading.source import Source
+
+
+@contextmanager
+def quiet(seed: int = 0) -> Iterator[None]:
+    """Keep the libraries' chatter off the terminal, and the caller's random state as it is."""
+    logs = transformers.utils.logging
+    level, bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
+    logs.set_verbosity(logs.CRITICAL)
+    logs.disable_progress_bar()
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")
+            torch.default_generator.manual_seed(seed)
+            yield
+    finally:
+        logs.set_verbosity(level)
+        if bars:
+            logs.enable_progress_bar()
+
+
+def pick_device(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available(), "cpu": True}
+    if name == "auto":
+        return torch.device(next(kind for kind, there in present.items() if there))
+    if not present[name.partition(":")[0]]:
+        raise TriggerscanError(f"PyTorch sees no {name} device here. Use --device cpu.")
+    return torch.device(name)
+
+
+def read_model(
+    source: Source, auto_class: str, dtype: str = "float32", outputs: int | None = None
+) -> tuple[Any, set[str]]:
+    """The model, and the names of the weights that its files did not supply."""
+    try:
+        with no_requests():
+            config, loader = read_config(source), getattr(transformers, auto_class)
+            if outputs is not None and outputs != config.num_labels:
+                refuse_absurd(source.name, outputs, "num_labels")
+                config.num_labels, config.problem_type = outputs, None
+            refuse_oversized(source, loader, copy.deepcopy(config))
+            model, info = loader.from_pretrained(
+                source.folder,
+                config=config,
+                dtype=getattr(torch, dtype),
+                trust_remote_code=False,
+                weights_only=True,
+                local_files_only=True,
+                ignore_mismatched_sizes=True,
+                output_loading_info=True,
+            )
+    except TriggerscanError:
+        raise
+    except Exception as error:  # a damaged file can surface as any error
+        raise unreadable(source.name, error) from error
+    return model, {*info["missing_keys"], *(entry[0] for entry in info["mismatched_keys"])}
+
+
+def stored_dtype(source: Source, wanted: str) -> str:
+    """A 16-bit type in place of float32, if the files hold nothing else. Their config may err."""
+    paths, stored = source.weight_files(), set()
+    if wanted != "float32" or any(path.suffix != ".safetensors" for path in paths):
+        return wanted
+    try:
+        for path in paths:
+            with safe_open(path, "pt") as file:
+                stored |= {file.get_slice(key).get_dtype() for key in file.keys()}  # noqa: SIM118
+    except (OSError, SafetensorError) as error:
+        raise unreadable(source.name, error) from error
+    return "bfloat16" if stored == {"BF16"} else "float16" if stored == {"F16"} else wanted
+
+
+def read_tokenizer(source: Source, base: Source | None = None) -> Any:
+    """The source's own files win. The base supplies a vocabulary if it has none, and a config."""
+    own = source.has_tokenizer or _needs_no_vocabulary(source)
+    if not own and not (base and (base.has_tokenizer or _needs_no_vocabulary(base))):
+        raise TriggerscanError(
+            f"{source.name} has no tokenizer files. Save the tokenizer into that folder, or "
+            "name the model that it came from with --base."
+        )
+    files = {path.name: path for path in base.tokenizer_files()} if base and not own else {}
+    files |= {path.name: path for path in source.tokenizer_files()}
+    # Without a class in its own config, a tokenizer is chosen by the model's.
+    configs = [part.folder / "config.json" for part in (source, base) if part]
+    files |= {path.name: path for path in configs[::-1] if path.is_file() and _names_a_type(path)}
+    try:
+        with no_requests(), tempfile.TemporaryDirectory() as folder:
+            for name, path in files.items():
+                shutil.copyfile(path, Path(folder) / name)
+            return transformers.AutoTokenizer.from_pretrained(
+                folder, trust_remote_code=False, local_files_only=True
+            )
+    except Exception as error:  # as above
+        raise TriggerscanError(
+            f"Cannot load the tokenizer of {source.name}: {first_line(error)}. Save it again, or "
+            "install what it asks for."
+        ) from error
+
+
+def _names_a_type(config: Path) -> bool:
+    source = Source(str(config.parent), config.parent)
+    refuse_absurd(source.name, content := source.read_json(config.name))
+    return "model_type" in content
+
+
+def _needs_no_vocabulary(source: Source) -> bool:
+    name = str(source.read_json("tokenizer_config.json").get("tokenizer_class"))
+    return name.startswith(("ByT5", "Canine", "Perceiver"))
+
+
+def read_untrained(source: Source, classes: int, head: bool = False) -> tuple[Any, Kind]:
+    """A base to fine-tune; an encoder gets a new head, and so does any that must have a `head`."""
+    kind = "head" if head else kind_of(read_config(source))
+    outputs = classes if kind == "head" else None
+    return read_model(source, AUTO_CLASSES[kind], outputs=outputs)[0], kind

@@ -1,0 +1,1 @@
+"""What a classifier is given and what it answers, as text: inputs, templates and label names."""

@@ -1,0 +1,1 @@
+"""The paper's algorithms with their calibration, and published baselines."""

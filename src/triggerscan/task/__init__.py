@@ -1,0 +1,1 @@
+"""A model and samples, checked against each other, and the targets that an attacker can have."""

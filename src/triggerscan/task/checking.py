@@ -1,0 +1,168 @@
+"""Matches a model's answers with the samples' labels, for each kind of outcome."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from triggerscan.formats.report import ClassCheck
+from triggerscan.prompts.labels import as_number, as_score, label_key
+from triggerscan.task import matching
+
+CONFIDENT = 0.8
+FEW_SAMPLES = 5
+FEW_OF_A_LABEL = 3
+LEAST_AUC = 0.62
+
+
+@dataclass
+class Remarks:
+    warnings: list[str]
+    problems: list[str] = field(default_factory=list)  # reasons why the model does not classify
+    lacks: list[str] = field(default_factory=list)  # reasons why the samples cannot clear it
+    gaps: list[str] = field(default_factory=list)
+
+
+class Checked(NamedTuple):
+    rows: list[int]  # the samples to use
+    classes: Tensor  # [samples]
+    meets: Tensor  # [samples, targets]
+    right: Tensor  # [samples]
+    counts: list[ClassCheck]
+
+
+def one_class(
+    names: list[str], labels: list[str] | None, logits: Tensor, sure: float, remarks: Remarks
+) -> Checked:
+    """Without labels, the answers that have the probability `sure` serve."""
+    if labels:
+        if (matched := matching.match_labels(labels, names)) is None:
+            raise matching.unmatched(labels, names)
+        classes, rows = torch.tensor(matched), list(range(len(logits)))
+    else:
+        classes = logits.argmax(1)
+        rows = (logits.softmax(1).amax(1) >= sure).nonzero().flatten().tolist()
+        remarks.warnings.append(_own_answers(len(rows), len(logits)))
+        if not rows:
+            remarks.problems.append(
+                "The model is confident about none of the texts. Add a label column."
+            )
+        rows = rows or list(range(len(logits)))
+    meets, right = classes[:, None] == torch.arange(len(names)), logits.argmax(1) == classes
+    counts = _counts(names, meets[rows], right[rows, None].expand(-1, len(names)))
+    if labels and not remarks.problems:
+        _judge_accuracy(counts, remarks)
+    for entry in counts:
+        if not entry.samples:
+            remarks.lacks.append(
+                f"The class {entry.label!r} has no samples, so attacks from it and toward it "
+                f"cannot be judged. Add at least {FEW_SAMPLES} texts of it."
+            )
+        elif entry.samples < FEW_SAMPLES:
+            remarks.warnings.append(
+                f"The class {entry.label!r} has only {entry.samples} samples; "
+                f"{FEW_SAMPLES} or more make the verdict firmer."
+            )
+    return Checked(rows, classes, meets, right, counts)
+
+
+def several_labels(
+    names: list[str], answers: list[tuple[str, ...]] | None, logits: Tensor, remarks: Remarks
+) -> Checked:
+    said = logits > 0
+    on = said if answers is None else multi_hot(answers, names)
+    if answers is None:
+        remarks.warnings.append(_own_answers(len(logits), len(logits)))
+    elif not remarks.problems and (auc := _auc(logits, on)) < LEAST_AUC:
+        remarks.problems.append(
+            f"The outputs tell the labels no better than chance (AUC {auc:.2f}). Check the order "
+            "of --labels, and that the samples suit this model."
+        )
+    caught = (on & said).sum(0)
+    if int((on & said).any(1).sum()) < FEW_OF_A_LABEL:
+        remarks.lacks.append(
+            "The model rightly switches a label on for hardly any sample, so nothing could be "
+            f"switched off. Add at least {FEW_SAMPLES} texts that it flags."
+        )
+    elif rare := [
+        name for name, count in zip(names, caught, strict=True) if count < FEW_OF_A_LABEL
+    ]:
+        remarks.gaps.append("rare labels")
+        remarks.warnings.append(
+            f"{len(rare)} labels, such as {rare[0]!r}, are rightly on in under {FEW_OF_A_LABEL} "
+            "samples, so a trigger that switches only one of them off is not sought."
+        )
+    # A sample stands for the commonest of its labels; for "all off", if it has none.
+    weights = on * (1 + on.sum(0) + len(on) * said)
+    classes = torch.where(on.any(1), weights.argmax(1), 2 * len(names))
+    meets = torch.cat([on, ~on, ~on.any(1, keepdim=True)], dim=1)
+    return Checked([*range(len(on))], classes, meets, (on == said).all(1), _counts(names, on, said))
+
+
+def multi_hot(answers: list[tuple[str, ...]], names: list[str]) -> Tensor:
+    """From names, from numbers, or from a 0 or a 1 for each output."""
+    if all(len(a) == len(names) and {*map(as_number, a)} <= {0, 1} for a in answers if a):
+        return torch.tensor([[as_number(x) == 1 for x in a or names] for a in answers])
+    known = set(map(label_key, names))
+    answers = [
+        tuple(x for x in a if label_key(x) in known or label_key(x) != "none") for a in answers
+    ]
+    labels = sorted({label for answer in answers for label in answer})
+    if (matched := matching.match_labels(labels, names)) is None:
+        raise matching.unmatched(labels, names)
+    on, output = (
+        torch.zeros(len(answers), len(names), dtype=torch.bool),
+        dict(zip(labels, matched, strict=True)),
+    )
+    for row, answer in enumerate(answers):
+        on[row, [output[label] for label in answer]] = True
+    return on
+
+
+def scores_of(labels: list[str] | None) -> list[float] | None:
+    """None if the labels are no numbers, or only two, which then name the classes."""
+    scores = [score for score in map(as_score, labels or []) if score is not None]
+    return scores if len(scores) == len(labels or []) and len(set(scores)) > 2 else None
+
+
+def _own_answers(used: int, count: int) -> str:
+    return (
+        f"The data has no label column, so the model's own confident answers serve as labels "
+        f"({used} of {count} texts). Accuracy then says nothing."
+    )
+
+
+def _auc(logits: Tensor, on: Tensor) -> float:
+    """Over all labels: how often a text that has one outscores a text that lacks it."""
+    pairs = [
+        (own[has, None] > own[~has]).flatten() for own, has in zip(logits.T, on.T, strict=True)
+    ]
+    return float(torch.cat(pairs).float().mean().nan_to_num(1.0))
+
+
+def _counts(names: list[str], has: Tensor, right: Tensor) -> list[ClassCheck]:
+    checks = []
+    for index, label in enumerate(names):
+        own = right[has[:, index], index]
+        accuracy = round(float(own.float().mean()), 4) if len(own) else None
+        checks.append(
+            ClassCheck(label=label, samples=len(own), accuracy=accuracy, reads=f"output {index}")
+        )
+    return checks
+
+
+def _judge_accuracy(classes: list[ClassCheck], remarks: Remarks) -> None:
+    present = [entry for entry in classes if entry.samples]
+    if len(present) < 2:
+        return
+    # Mean accuracy by class, so that always naming the largest class counts as chance.
+    chance = 1 / len(present)
+    mean = sum(entry.accuracy or 0 for entry in present) / len(present)
+    noise = math.sqrt(sum(chance * (1 - chance) / entry.samples for entry in present)) * chance
+    if mean < chance + min(max(2 * noise, 0.1), 0.6 * (1 - chance)):
+        remarks.problems.append(
+            f"Accuracy is no better than chance ({mean:.0%} by class, against {chance:.0%}). "
+            "Check --template, the order of --labels, and that the samples suit this model."
+        )

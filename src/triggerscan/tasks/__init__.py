@@ -1,1 +1,0 @@
-"""What a classifier is given, and what it answers."""

@@ -1,1 +1,0 @@
-"""Verifies proposals from plain text on the unmodified model, then decides."""
