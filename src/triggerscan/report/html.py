@@ -1,7 +1,5 @@
 """One self-contained page, without scripts."""
 
-from importlib.resources import files
-
 import jinja2
 
 from triggerscan.formats.report import Report
@@ -14,9 +12,17 @@ def _shown(value: object) -> object:
     return wording.visible(value) if type(value) is str else value
 
 
-def render_html(report: Report) -> str:
+def render_page(template: str, **values: object) -> str:
+    """`template` is a file of this folder. Every string is made visible, then escaped."""
     environment = jinja2.Environment(
-        autoescape=True, finalize=_shown, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        finalize=_shown,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
-    page = environment.from_string((files(__package__) / "page.html.j2").read_text("utf-8"))
-    return page.render(report=report, wording=wording, charts=charts, replay_code=replay_code)
+    return environment.get_template(template).render(wording=wording, **values)
+
+
+def render_html(report: Report) -> str:
+    return render_page("page.html.j2", report=report, charts=charts, replay_code=replay_code)
