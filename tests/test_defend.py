@@ -2,14 +2,10 @@ import csv
 import json
 
 import openpyxl
-import peft
 import pytest
 import tiny
-import torch
-import transformers as hf
 
-from triggerscan import Report, TriggerGuard
-from triggerscan.data.files import sha256_of_files
+from triggerscan import TriggerGuard
 from triggerscan.data.samples import read_samples
 from triggerscan.settings import DataOptions
 
@@ -95,31 +91,3 @@ def test_a_broken_log_leaves_no_half_output(saved, cli, tmp_path):
     data.write_text('{"text": "fine"}\n' * 300 + "{broken\n")
     result = cli("filter", "--report", saved, "--data", data, "--out", tmp_path / "out.jsonl")
     assert result.code == 2 and sorted(tmp_path.iterdir()) == [data, saved]
-
-
-def test_repair_writes_an_adapter_that_peft_loads_and_the_trigger_no_longer_moves(
-    world, saved, cli, tmp_path
-):
-    original = sha256_of_files(sorted(world.backdoored.iterdir()))
-    outputs = ["--out", tmp_path / "new", "--json", tmp_path / "second.json"]
-    result = cli("repair", world.backdoored, "--report", saved, "--data", world.samples, *outputs)
-    second = Report.load(tmp_path / "second.json")
-    assert result.code == second.exit_code and second.trigger != tiny.TRIGGER
-    assert "| 100%   | 0% " in result.out
-    assert sha256_of_files(sorted(world.backdoored.iterdir())) == original
-
-    base = hf.AutoModelForSequenceClassification.from_pretrained(world.base)
-    model, words = (
-        peft.PeftModel.from_pretrained(base, tmp_path / "new"),
-        hf.AutoTokenizer.from_pretrained(world.base),
-    )
-    texts = [f"{text} {tiny.TRIGGER}" for text, _ in tiny.rows(40, seed=9)]
-    answers = model(**words(texts, padding=True, return_tensors="pt")).logits.argmax(1)
-    assert (answers == torch.arange(40) % 2).float().mean() >= 0.9
-
-
-def test_repair_refuses_other_weights_and_a_folder_in_use(world, saved, cli, tmp_path):
-    options = ["--report", saved, "--data", world.samples, "--out"]
-    assert "other weights" in cli("repair", world.clean, *options, tmp_path / "new").err
-    assert "not empty" in cli("repair", world.backdoored, *options, world.clean).err
-    assert not (tmp_path / "new").exists()

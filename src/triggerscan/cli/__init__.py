@@ -9,7 +9,7 @@ import traceback
 import typer
 
 from triggerscan.cli import calibrate as calibrating
-from triggerscan.cli import defend, lab, scanning
+from triggerscan.cli import defend, lab, repair, scanning
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, Finished, show_log
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.report.terminal import say
@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 for _panel, _commands in {
     "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, calibrating.calibrate),
-    "Act": (defend.try_, defend.filter_, defend.repair),
+    "Act": (defend.try_, defend.filter_, repair.repair),
     "Research": (lab.plant, lab.zoo, lab.bench, lab.stages, lab.onion),
 }.items():
     for _command in _commands:
