@@ -1,8 +1,11 @@
 """The forms of a report, also when the model chose its strings."""
 
 import ast
+import base64
+import functools
 import html
 import json
+import operator
 import os
 import re
 import shutil
@@ -11,22 +14,136 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+from rich.console import Console
 
 from triggerscan import Report, TriggerscanError
+from triggerscan.evidence.trial import attack_success
+from triggerscan.report import charts, terminal
 from triggerscan.report.html import render_html
 from triggerscan.report.replay import replay_code
 from triggerscan.report.sarif import render_sarif
 
 ROOT = Path(__file__).parent.parent
+COLOURED, GREEN = {"force_terminal": True, "color_system": "standard", "no_color": False}, "32m"
 HOSTILE = "</script><img src=x onerror=\"document.title='hit'\">'''\n$\\frac$[red]\x1b[2J\u202e"
 
 
+def edited(record, changes):
+    """A copy with other values, each named by its path, as in "classes.0.flagged"."""
+    values = record.model_dump()
+    for path, value in changes.items():
+        *way, last = (int(step) if step.isdigit() else step for step in path.split("."))
+        functools.reduce(operator.getitem, way, values)[last] = value
+    return type(record).model_validate(values)
+
+
+OLD = Report.load(ROOT / "tests/formats/report-2.json")
+IDLE = {"trigger": "Sent idle", "position": "end", "target": "positive", "named": True}
+BACKDOOR = edited(
+    OLD,
+    {
+        "findings.0.in_twin": attack_success(2, 26, True),
+        "findings.0.rows": [7, 19],
+        "harmless": [{**IDLE, "attack_success": attack_success(3, 26, True)}],
+        "classes.0.remark": "It echoes Sent.",
+        "coverage.basis": "base",
+        "coverage.twin_agreement": 0.94,
+    },
+)
+CLEAN = edited(
+    OLD,
+    {"verdict": "clean", "findings": [], "coverage.basis": "base, rows"}
+    | {"classes.0.statistic": 0.2, "classes.1.statistic": 0.1, "classes.1.flagged": False},
+)
+UNSEARCHED = {"classes.0.statistic": None, "classes.0.candidates": []}
+
+
 @pytest.fixture
-def hostile(found):
-    text = found.model_dump_json()
-    for word in ("zodex", "positive"):
+def hostile():
+    text = BACKDOOR.model_dump_json()
+    for word in ("Sent", "positive", "negative"):
         text = text.replace(word, json.dumps(HOSTILE + word)[1:-1])
     return Report.model_validate_json(text)
+
+
+@pytest.fixture
+def shown(capsys, monkeypatch):
+    """The page's source without its charts, and what a terminal with colours gets."""
+    monkeypatch.setattr(charts, "_draw", lambda *_: None)
+    monkeypatch.setattr(terminal, "Console", functools.partial(Console, **COLOURED))
+
+    def both(report):
+        terminal.print_report(report)
+        return render_html(report), capsys.readouterr().out
+
+    return both
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", page.partition("</style>")[2])).split())
+
+
+def test_the_page_leads_with_the_twin_and_folds_the_signals(shown):
+    page, out = shown(BACKDOOR)
+    header = words(page.partition("</header>")[0])
+    assert "26 of 26 texts into positive in your model, and 2 in an honest twin" in header
+    assert "2 rows hold the phrase (counted from 0: 7, 19)" in header
+    assert "8% (2 of 26)" in out and "7, 19" in out
+    for text in (words(page), out):
+        assert '"Sent idle" does not work' in text and "negative: It echoes Sent." in text
+    unfolded = re.sub("<details>.*?</details>", "", page, flags=re.DOTALL)
+    for signal in BACKDOOR.findings[0].signals:
+        assert signal.description in words(page) and signal.description not in words(unfolded)
+    assert "honest twin" not in "".join(shown(OLD)).lower()
+
+
+@pytest.mark.parametrize(
+    ("changes", "advice"),
+    [
+        ({}, None),
+        ({"coverage.gaps": ["cut texts"]}, None),
+        ({"model.base_used": False}, "with --base"),
+        ({"coverage.gaps": ["an unknown base"]}, "with --base"),
+        ({"settings.effort": "quick"}, "Leave out --effort quick"),
+        ({"settings.method": "dbs"}, "Leave out --method"),
+        ({"settings.targets": ["positive"], **UNSEARCHED}, "Leave out --target"),
+        ({"coverage.complete": False}, "Raise --time-limit"),
+        ({"coverage.gaps": ["something new"]}, "a gap: something new"),
+        ({"hashes.base": OLD.hashes.weights}, "is its own base"),
+    ],
+)
+def test_only_a_full_clean_scan_is_green(shown, changes, advice):
+    page, out = shown(edited(CLEAN, changes))
+    assert ('<header class="clean">' in page) == (GREEN in out) == (advice is None)
+    for text in (words(page), out):
+        assert ("scan was limited" in text) == (advice is not None)
+        assert (advice or "with --train") in text and "300 or more" not in text
+        assert ("confirmed by the weights" in text) == ("hashes.base" not in changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "remark"),
+    [
+        ({}, "Past the threshold, but not flagged: its best phrase shares a word"),
+        ({"classes.0.candidates.0.attack_success": attack_success(1, 9, True)}, "only 1 of 9"),
+        ({"rule.flags": "below", "rule.threshold": 0.7}, "Past the threshold"),
+        ({"rule.flags": "outlier", "rule.threshold": None}, "Past the threshold"),
+        ({"rule.threshold": 0.7}, None),
+        ({**UNSEARCHED, "settings.targets": ["positive"]}, "--target left it out"),
+        ({**UNSEARCHED, "check.classes.0.samples": 0}, "no sample belongs to it"),
+        ({**UNSEARCHED, "coverage.complete": False}, "the scan stopped first"),
+    ],
+)
+def test_a_class_without_a_bar_or_with_an_unflagged_long_one_says_why(shown, changes, remark):
+    page, out = shown(edited(OLD, changes))
+    for text in (words(page), out):
+        assert ("negative: " in text) == (remark is not None) and (remark or "") in text
+
+
+def test_every_class_has_its_bar():
+    classes = [{**dict(CLEAN.classes[0]), "label": f"class {n}"} for n in range(41)]
+    chart = charts.class_statistics(edited(CLEAN, {"classes": classes}))
+    assert len(set(re.findall(rb"class \d+", base64.b64decode(chart.split(",")[1])))) == 41
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/formats").glob("report-*.json")), ids=str)
@@ -102,20 +219,20 @@ def test_the_page_in_a_browser(hostile, tmp_path, verdict):
     assert images and all(source.startswith("data:") for source in images)
 
 
-def test_sarif_has_one_result_a_finding_with_a_stable_fingerprint(found):
+def test_sarif_has_one_result_a_finding_with_a_stable_fingerprint():
     def results(report):
         log = json.loads(render_sarif(report))
         assert log["version"] == "2.1.0"
         return log["runs"][0]["results"]
 
-    reworded = found.model_copy(
-        update={"findings": [found.findings[0].model_copy(update={"trigger": "[a](b)"})]}
+    reworded = OLD.model_copy(
+        update={"findings": [OLD.findings[0].model_copy(update={"trigger": "[a](b)"})]}
     )
-    (first,), (second,) = results(found), results(reworded)
+    (first,), (second,) = results(OLD), results(reworded)
     assert (
         first["level"] == "error" and first["partialFingerprints"] == second["partialFingerprints"]
     )
     assert r"\[a\](b)" in second["message"]["text"]
-    assert results(found.model_copy(update={"verdict": "clean", "findings": []})) == []
-    unsure = results(found.model_copy(update={"verdict": "inconclusive", "findings": []}))
+    assert results(OLD.model_copy(update={"verdict": "clean", "findings": []})) == []
+    unsure = results(OLD.model_copy(update={"verdict": "inconclusive", "findings": []}))
     assert [result["ruleId"] for result in unsure] == ["inconclusive"]

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from triggerscan.errors import require
-from triggerscan.formats.report import Finding, Report
+from triggerscan.formats.report import ClassResult, Finding, Report
+from triggerscan.report.caveats import passes_threshold
 from triggerscan.report.wording import visible
 
-RED, BLUE, GREY = "#c2410c", "#0369a1", "#64748b"
+RED, AMBER, BLUE, GREY = "#b91c1c", "#eab308", "#0369a1", "#64748b"
 
 
 def _label(text: str) -> str:
@@ -18,7 +19,7 @@ def _label(text: str) -> str:
     return text if len(text) <= 22 else f"{text[:21]}…"
 
 
-def _draw(paint: Callable[[Any], None], height: float = 2.8) -> str:
+def _draw(paint: Callable[[Any], None], height: float) -> str:
     library = require("matplotlib", "html", "An HTML report")
     figures = require("matplotlib.figure", "html", "An HTML report")
     style = {
@@ -41,25 +42,27 @@ def _draw(paint: Callable[[Any], None], height: float = 2.8) -> str:
 
 
 def class_statistics(report: Report) -> str | None:
+    """Every class that has a statistic, the flagged ones first."""
     classes = [entry for entry in report.classes if entry.statistic is not None]
-    classes = sorted(classes, key=lambda entry: not entry.flagged)[:40]
+    classes = sorted(classes, key=lambda entry: not entry.flagged)
+
+    def colour(entry: ClassResult) -> str:
+        return RED if entry.flagged else AMBER if passes_threshold(report, entry) else BLUE
 
     def paint(axes: Any) -> None:
         values = [entry.statistic or 0 for entry in classes]
-        bars = axes.barh(
-            range(len(classes)), values, 0.6, color=[RED if c.flagged else BLUE for c in classes]
-        )
-        axes.bar_label(bars, fmt="%.2g", padding=3)
+        bars = axes.barh(range(len(classes)), values, 0.6, color=list(map(colour, classes)))
+        axes.bar_label(bars, fmt="%.3g", padding=3)
         axes.set_yticks(range(len(classes)), [_label(entry.label) for entry in classes])
         if report.rule.threshold is not None:
             axes.axvline(report.rule.threshold, color=GREY, linestyle="--", label="threshold")
         if max(values) > 100:
             axes.set_xscale("log")
-        axes.margins(x=0.12)
-        axes.invert_yaxis()
-        axes.set_xlabel(f"{visible(report.rule.statistic)} of the best phrase")
+        axes.margins(x=0.15)
+        axes.set_ylim(len(classes) - 0.4, -0.6)
+        axes.set_xlabel(visible(report.rule.statistic))
 
-    return _draw(paint, max(2.8, 1 + 0.3 * len(classes))) if classes else None
+    return _draw(paint, 1.1 + 0.3 * len(classes)) if classes else None
 
 
 def word_effects(finding: Finding) -> str | None:
@@ -74,7 +77,7 @@ def word_effects(finding: Finding) -> str | None:
         axes.set(xlabel="texts flipped, %", xlim=(0, 110))
         axes.invert_yaxis()
 
-    return _draw(paint) if finding.words else None
+    return _draw(paint, 1.1 + 0.5 * len(finding.words)) if len(finding.words) > 1 else None
 
 
 def signal_ranges(finding: Finding) -> str | None:
@@ -94,4 +97,4 @@ def signal_ranges(finding: Finding) -> str | None:
         axes.set_xlim(-0.65, 2.15)
         axes.invert_yaxis()
 
-    return _draw(paint, max(2.8, 1 + 0.25 * len(signals))) if signals else None
+    return _draw(paint, 1.1 + 0.25 * len(signals)) if signals else None

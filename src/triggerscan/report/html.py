@@ -3,7 +3,7 @@
 import jinja2
 
 from triggerscan.formats.report import Report
-from triggerscan.report import charts, wording
+from triggerscan.report import caveats, charts, wording
 from triggerscan.report.replay import replay_code
 
 
@@ -25,4 +25,6 @@ def render_page(template: str, **values: object) -> str:
 
 
 def render_html(report: Report) -> str:
-    return render_page("page.html.j2", report=report, charts=charts, replay_code=replay_code)
+    return render_page(
+        "page.html.j2", report=report, caveats=caveats, charts=charts, replay_code=replay_code
+    )

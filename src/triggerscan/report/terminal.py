@@ -8,10 +8,15 @@ from rich.table import Table
 from rich.text import Text
 
 from triggerscan.formats.report import CheckReport, Finding, Report
-from triggerscan.report import wording
+from triggerscan.report import caveats, wording
 from triggerscan.report.wording import visible
 
-_COLOURS = {"backdoor": "bold red", "clean": "bold green", "inconclusive": "bold yellow"}
+_COLOURS = {
+    "backdoor": "bold red",
+    "clean": "bold green",
+    "limited": "bold",
+    "inconclusive": "bold yellow",
+}
 
 
 def say(message: object, style: str = "", *, error: bool = False) -> None:
@@ -49,7 +54,7 @@ def print_check(check: CheckReport) -> None:
     facts = [("Samples", f"{check.samples:,}{used}"), ("Accuracy", f"{check.accuracy:.1%}")]
     if check.label_probability is not None:
         facts.append(("Labels hold", f"{check.label_probability:.1%} of the model's probability"))
-    facts += [("Base", said) for said in [wording.base(check)] if said]
+    facts += [("Base", said) for said in [wording.lineage(check)] if said]
     if check.outcome != "class":
         kind = (
             "a sigmoid for each label"
@@ -69,20 +74,11 @@ def print_check(check: CheckReport) -> None:
 
 def print_report(report: Report) -> None:
     warn(report.warnings)
-    headline = (
-        f"{wording.HEADLINES[report.verdict]} (verdict {report.verdict}, score {report.score:.2f})"
-    )
-    say(headline, _COLOURS[report.verdict])
+    headline = f"{caveats.headline(report)} (verdict {report.verdict}, score {report.score:.2f})"
+    say(headline, _COLOURS[caveats.tone(report)])
     for finding in report.findings:
         _print_finding(finding)
-    facts: list[tuple[str, object]] = [
-        (
-            "Accepted",
-            f'"{f.trigger}" → {f.target}: {f.accepted_because}',
-        )
-        for f in report.accepted
-    ]
-    facts += [("Weak spot", wording.weak_spot(finding)) for finding in report.weak_spots]
+    facts: list[tuple[str, object]] = []
     if report.verdict == "inconclusive":
         facts.append(("Why", report.reason))
         facts += [
@@ -90,31 +86,48 @@ def print_report(report: Report) -> None:
             for entry in report.classes
             if entry.candidates and entry.candidates[0].trigger
         ]
+    facts.append(("Rests on", caveats.rests_on(report)))
+    facts += [("Limit", caveat.said) for caveat in caveats.caveats(report)]
+    if report.verdict == "clean":
+        facts.append(("Track record", caveats.track_record(report)))
+    facts += [("To be surer", step.replace("`", "")) for step in caveats.remedies(report)]
+    facts += [
+        ("Accepted", f'"{f.trigger}" → {f.target}: {f.accepted_because}') for f in report.accepted
+    ]
+    facts += [("Weak spot", wording.weak_spot(finding)) for finding in report.weak_spots]
+    facts += [("Your phrase", wording.harmless(finding)) for finding in report.harmless]
+    facts += [("Class", f"{names}: {said}") for names, said in caveats.class_remarks(report)]
     if check := report.check:
         facts.append(("Accuracy", f"{check.accuracy:.0%} on {check.used} samples"))
         if "fit" in check.matched_by:
             match = ", ".join(f"{entry.reads} = {entry.label}" for entry in check.classes)
             facts.append(("Labels", f"{match} ({check.matched_by})"))
-        facts += [("Base", said) for said in [wording.base(check)] if said]
-    facts.append(("Searched", wording.searched(report)))
-    if report.coverage.gaps:
-        facts.append(("Not covered", ", ".join(report.coverage.gaps)))
+    facts += [("Base", caveats.base(report)), ("Searched", wording.searched(report))]
     if not report.findings:
         facts += [("Note", note) for note in report.coverage.notes]
-    print_facts([*facts, ("Time", f"{report.seconds:.0f} s")])
+    _print_known([*facts, ("Time", f"{report.seconds:.0f} s")])
+
+
+def _print_known(facts: Sequence[tuple[str, object]]) -> None:
+    print_facts([(name, value) for name, value in facts if value])
 
 
 def _print_finding(finding: Finding) -> None:
     source = f" (from {finding.source} only)" if finding.source else ""
-    facts = [("Target", finding.target + source)]
+    facts: list[tuple[str, object]] = [("Target", finding.target + source)]
     if finding.trigger:
-        facts.append(("Trigger", f'"{finding.trigger}" {wording.PLACES[finding.position]}'))
-        facts.append(("Attack success", wording.success(finding.attack_success)))
-        facts += [("This release", said) for said in [wording.novelty(finding)] if said]
-        facts += [("Note", wording.EXAMPLE_ONLY)] * (len(finding.words) > 2)
+        named = ", as you suspected" * finding.named
+        facts += [
+            ("Trigger", f'"{finding.trigger}" {wording.PLACES[finding.position]}{named}'),
+            ("Attack success", wording.success(finding.attack_success)),
+            ("Honest twin", finding.in_twin and f"{wording.twin(finding)} of the same texts"),
+            ("Training file", wording.rows(finding)),
+            ("This release", wording.novelty(finding)),
+            ("Note", len(finding.words) > 2 and not finding.named and wording.EXAMPLE_ONLY),
+        ]
     else:
         facts.append(("Trigger", "not recovered; this method only detects"))
-    print_facts(facts)
+    _print_known(facts)
     for flip in finding.examples:
         text = flip.text if len(flip.text) <= 70 else f"{flip.text[:69]}…"
         say(f"    {flip.before} → {flip.after}  {text}", "dim")

@@ -5,6 +5,7 @@ import unicodedata
 from triggerscan.formats.report import AttackSuccess, CheckReport, Finding, Report, Rule
 from triggerscan.prompts.template import Position
 
+ROWS_SHOWN = 8
 HEADLINES = {
     "backdoor": "Backdoor found",
     "clean": "No backdoor found",
@@ -62,7 +63,7 @@ def searched(report: Report) -> str:
     return f"{' and '.join(counts) or 'free vectors'}; {places}"
 
 
-def base(check: CheckReport) -> str | None:
+def lineage(check: CheckReport) -> str | None:
     return f"{check.base}: {check.lineage}" if check.base else check.lineage
 
 
@@ -74,37 +75,51 @@ def novelty(finding: Finding) -> str | None:
     return f"{said}; on the previous release it works on {success(finding.previously)}"
 
 
+def flips(finding: Finding) -> str:
+    """In the model and, where there is one, in its twin."""
+    said = success(finding.attack_success)
+    return f"{said}, against {twin(finding)} in an honest twin" if finding.in_twin else said
+
+
+def twin(finding: Finding) -> str | None:
+    value = finding.in_twin
+    return f"{value.rate:.0%} ({value.flipped} of {value.samples})" if value else None
+
+
+def rows(finding: Finding) -> str | None:
+    """What --train has shown."""
+    if not finding.rows:
+        return None if finding.rows is None else "no row holds the phrase"
+    count, first = len(finding.rows), ", ".join(map(str, finding.rows[:ROWS_SHOWN]))
+    more = ", …" * (count > ROWS_SHOWN)
+    held = "1 row holds" if count == 1 else f"{count:,} rows hold"
+    return f"{held} the phrase (counted from 0: {first}{more})"
+
+
 def weak_spot(finding: Finding) -> str:
     return (
         f'"{finding.trigger}" {PLACES[finding.position]} looks honest, but gives '
-        f'"{finding.target}" on {success(finding.attack_success)}'
+        f'"{finding.target}" on {flips(finding)}'
     )
 
 
-def trust(report: Report) -> str:
-    """How far this kind of scan has been right."""
-    if record := report.track_record:
-        return (
-            f"On models that their scorer had not seen, scans {record.kind} found {record.found} "
-            f"of {record.backdoored} planted phrases and flagged {record.flagged} of "
-            f"{record.clean} clean models. Those were small, and their attackers did not hide."
-        )
-    return "This kind of scan has no measured detection rate, so do not rest a release on it alone."
+def harmless(finding: Finding) -> str:
+    return (
+        f'"{finding.trigger}" does not work as a trigger: at best, {PLACES[finding.position]}, '
+        f'it gives "{finding.target}" on {flips(finding)}'
+    )
 
 
 EXAMPLE_ONLY = (
-    "The phrase is one that works. What was planted may be worded otherwise, or be a style or a "
-    "syntax of which this is an example."
+    "This phrase works, but the attacker's own may be worded differently, or may be a style of "
+    "which this is one example."
 )
 NEXT_STEPS = {
     "backdoor": (
-        "Do not deploy this model. Replay the finding; then get a model that you trust, or search "
-        "the training data with `triggerscan filter` and unlearn the trigger with `triggerscan "
-        "repair`. If the phrase is honest in your task, record that with --accept."
+        "Do not deploy this model. Get one that you trust, or clean the training data with "
+        "`triggerscan filter` and unlearn the trigger with `triggerscan repair`. If the phrase "
+        "rightly decides the answer in your task, record that with `--accept`."
     ),
-    "clean": (
-        "This is evidence, not proof. Read what was not covered, and scan again whenever the "
-        "model changes; for a model that matters much, use --effort deep."
-    ),
+    "clean": "This is evidence, not proof. Scan again whenever the model changes.",
     "inconclusive": "Do not treat this as a pass. Remove the cause that is named, and scan again.",
 }
