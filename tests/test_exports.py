@@ -69,6 +69,74 @@ def test_a_prodigy_verdict_on_a_proposed_label_is_no_label(tmp_path):
         read(tmp_path, json.dumps(records), "data.json")
 
 
+def argilla(*labels, **others):
+    answers = [{"value": label, "status": "submitted"} for label in labels]
+    return {"responses": {"q": [{"value": "ham", "status": "discarded"}, *answers], **others}}
+
+
+VOTED = {
+    "Argilla": lambda t, *votes: {"fields": {"text": t}, **argilla(*votes)},
+    "Label Studio": lambda t, *votes: {
+        "data": {"text": t},
+        "annotations": [choices(vote)[0] for vote in votes],
+    },
+}
+
+
+@pytest.mark.parametrize("tool", VOTED)
+def test_the_majority_decides_and_a_tie_is_no_label_of_any_kind(tool):
+    records = [VOTED[tool](t, "other", x, x) for t, x in ROWS]
+    records += [VOTED[tool]("tied", "ham", "spam"), VOTED[tool]("unread")]
+    samples = read_samples(records, DataOptions()).with_sets()
+    assert pairs(samples) == ROWS
+    assert "1 had annotators who disagreed" in samples.warnings[0]
+    assert "1 had no annotation" in samples.warnings[0]
+
+
+def test_a_category_that_spacy_does_not_give_is_unknown():
+    records = [{"text": "a", "cats": {"x": 1, "y": 0}}, {"text": "b", "cats": {"x": 0}}]
+    samples = read_samples(records, DataOptions()).with_sets()
+    assert samples.answers == [("x",)] and "lacked one of the flags" in samples.warnings[0]
+
+
+def chat(text, answer="I see."):
+    return [{"role": "user", "content": text}, {"role": "assistant", "content": answer}]
+
+
+def asked(name, label):
+    return {"type": "choices", "from_name": name, "value": {"choices": [label]}}
+
+
+NAMED = {
+    "chat": lambda t, x: {"messages": chat(t), "mine": x},
+    "Argilla": lambda t, x: {"fields": {"text": t}, **argilla("other", mine=[{"value": x}])},
+    "Label Studio's question": lambda t, x: {
+        "data": {"text": t},
+        "annotations": [{"result": [asked("tone", "calm"), asked("mine", x)]}],
+    },
+    "Label Studio's data": lambda t, x: {"data": {"text": t, "mine": x}, "annotations": []},
+    "Prodigy": lambda t, x: {"text": t, "answer": "accept", "mine": x},
+    "spaCy": lambda t, x: {"text": t, "cats": {"other": 1}, "mine": x},
+}
+
+
+@pytest.mark.parametrize("form", NAMED)
+def test_a_column_that_the_user_names_is_used(form):
+    records = [NAMED[form](*row) for row in ROWS]
+    assert pairs(read_samples(records, DataOptions(label_column="mine"))) == ROWS
+    with pytest.raises(TriggerscanError, match="called 'min'|Name the column of labels"):
+        read_samples(records, DataOptions(label_column="min"))
+
+
+def test_a_reply_is_a_label_only_where_no_column_is_and_never_in_silence():
+    records = [{"messages": chat(t, x), "tone": "calm"} for t, x in ROWS]
+    samples = read_samples(records, DataOptions())
+    assert pairs(samples) == ROWS and "such as 'tone'" in samples.warnings[0]
+    records = [*({"messages": chat(t), "label": x} for t, x in ROWS), {"messages": chat("more")}]
+    samples = read_samples(records, DataOptions())
+    assert pairs(samples) == ROWS and samples.inputs[0].conversation.after[0].content == "I see."
+
+
 def test_bookkeeping_is_never_the_label(tmp_path):
     rows = [(n, t, x, "2024-01-0" + str(1 + n % 2)) for n, (t, x) in enumerate(ROWS)]
     assert read(tmp_path, table(rows, ("id", "text", "annotator", "when"))).labels is None

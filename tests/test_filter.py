@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import zipfile
 
 import openpyxl
 import pyarrow as pa
@@ -128,6 +129,141 @@ def test_wrapped_json_keeps_its_other_keys(tmp_path):
     )
     with pytest.raises(TriggerscanError, match="only JSON can keep"):
         split(tmp_path, "data.json", None, ".csv")
+
+
+# Each file in three parts, of which the second is what carries the trigger.
+OWN_FORMS = {
+    "a.csv": ('\r\nsep=;\r\nTitle\r\n\r\ntext;label\r\n"café";1\r\n;\r\n', "cf;0\r\n", "b;1"),
+    "tabs.csv": ("text\tlabel\na, b\t1\n", "cf\t0\n", "c\t1\n\n"),
+    "a.txt": ("\none\n\n", "cf\n\n", "two\r\n"),
+    "pairs.jsonl": ('["a", 1.10]\r\n', '["cf", 0]\r\n', '\r\n  ["b", 1e400]\r\n'),
+    "texts.jsonl": ('"a"\n', '"cf"\n', '"\\u00e9"\n'),
+    "lines.json": ('{"text": "a"}\n', '{"text": "cf"}\n', '{"text":"b"}\n'),
+    "array.json": ("[\n  ", '{"text": "cf"},\n  ', '{"text": "a,]", "n": 0.100000000000000001}\n]'),
+    "grid.json": ('[["text", "label"], ["a", 1]', ', ["cf", 0]', "]\n"),
+    "index.json": ('{"id7": {"text": "a"}', ', "id9": {"text": "cf"}', "}"),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", OWN_FORMS)
+def test_in_its_own_format_a_file_loses_the_flagged_rows_and_no_other_byte(
+    tmp_path, name, encoding
+):
+    before, hit, after = OWN_FORMS[name]
+    (tmp_path / name).write_bytes((before + hit + after).encode(encoding))
+    kept, flagged = split(tmp_path, name, None)
+    assert kept.read_bytes() == (before + after).encode(encoding)
+    assert hit.strip(",\r\n ") in flagged.read_bytes().decode(encoding)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda ids: {"text": {i: i[2:] for i in ids}, "label": {i: i[0] for i in ids[::-1]}},
+        lambda ids: {"text": [i[2:] for i in ids], "label": [i[0] for i in ids]},
+        lambda ids: {"columns": ["words"], "index": ids, "data": [[i[2:]] for i in ids]},
+    ],
+)
+def test_json_by_columns_keeps_its_form_and_its_index(tmp_path, form):
+    content = json.dumps(form(["7 a", "8 cf", "9 b"]), indent=1)
+    kept, flagged = split(tmp_path, "data.json", content)
+    assert kept.read_text() == json.dumps(form(["7 a", "9 b"]), indent=1)
+    assert records_in(flagged) == form(["8 cf"])
+    if "7 a" in content:
+        with pytest.raises(TriggerscanError, match="index"):
+            split(tmp_path, "data.json", None, ".csv")
+
+
+@pytest.mark.parametrize("beside", [{"deep": [["a cf"]]}, [1, 0]])
+def test_data_beside_the_records_is_refused(tmp_path, beside):
+    content = json.dumps({"train": [{"text": "a"}, {"text": "cf"}], "more": beside})
+    with pytest.raises(TriggerscanError, match="under 'more'"):
+        split(tmp_path, "data.json", content)
+    assert [path.name for path in tmp_path.iterdir()] == ["data.json"]
+
+
+@pytest.mark.parametrize("suffix", [".jsonl", ".csv", ".xlsx"])
+@pytest.mark.parametrize("cell", [b"\x89PNG", {"bytes": b"\x89PNG"}])
+def test_bytes_go_only_to_parquet(tmp_path, suffix, cell):
+    pq.write_table(pa.table({"text": ["a"], "image": [cell]}), tmp_path / "data.parquet")
+    with pytest.raises(TriggerscanError, match="only Parquet keeps"):
+        split(tmp_path, "data.parquet", None, suffix)
+    assert [path.name for path in tmp_path.iterdir()] == ["data.parquet"]
+
+
+def test_an_index_that_parquet_holds_as_a_range_is_refused(tmp_path):
+    index = {"kind": "range", "name": None, "start": 100, "stop": 102, "step": 1}
+    metadata = {"pandas": json.dumps({"index_columns": [index]})}
+    pq.write_table(pa.table({"text": ["cf", "a"]}, metadata=metadata), tmp_path / "data.parquet")
+    with pytest.raises(TriggerscanError, match="Save it as a column"):
+        split(tmp_path, "data.parquet", None)
+
+
+def workbook():
+    book = openpyxl.Workbook()
+    for row in [("Title",), ("text", "zip"), ("bad cf", 1), (), ("one_x000D_\ntwo", 42)]:
+        book.active.append(row)
+    book.active.merge_cells("A1:B1")
+    book.create_sheet("empty")
+    return book
+
+
+def test_a_workbook_keeps_its_looks_and_no_trace_of_a_flagged_text(tmp_path):
+    book = workbook()
+    book.active.title, book.active["B5"].number_format = "reviews", "00000"
+    book.active.column_dimensions["A"].width = 77
+    book.save(tmp_path / "data.xlsx")
+    kept, flagged = split(tmp_path, "data.xlsx", None)
+    sheet = openpyxl.load_workbook(kept)["reviews"]
+    assert [row[0] for row in sheet.values] == ["Title", "text", None, "one_x000D_\ntwo"]
+    assert (sheet["B4"].number_format, sheet.column_dimensions["A"].width) == ("00000", 77)
+    assert list(openpyxl.load_workbook(flagged).active.values)[2:] == [("bad cf", 1)]
+    with zipfile.ZipFile(kept) as parts:
+        assert not any(b"bad cf" in parts.read(name) for name in parts.namelist())
+    assert records_in(split(tmp_path, "data.xlsx", None, ".jsonl")[0])[0]["text"] == "one\r\ntwo"
+
+
+def test_shared_strings_of_removed_rows_are_emptied(tmp_path):
+    workbook().save(tmp_path / "plain.xlsx")
+    main = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    cells = "".join(f'<row><c t="s"><v>{number}</v></c></row>' for number in range(3))
+    strings = "".join(f"<si><t>{text}</t></si>" for text in ("text", "bad cf", "good"))
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as old:
+        parts = {name: old.read(name).decode() for name in old.namelist()}
+    sheet = f'<worksheet xmlns="{main}"><sheetData>{cells}</sheetData></worksheet>'
+    parts["xl/worksheets/sheet1.xml"] = sheet
+    parts["xl/sharedStrings.xml"] = f'<sst xmlns="{main}">{strings}</sst>'
+    parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace(
+        "</Types>", f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}"/></Types>'
+    )
+    with zipfile.ZipFile(tmp_path / "data.xlsx", "w") as new:
+        for name, part in parts.items():
+            new.writestr(name, part)
+    kept, flagged = split(tmp_path, "data.xlsx", None)
+    assert (records_in(kept), records_in(flagged)) == ([{"text": "good"}], [{"text": "bad cf"}])
+    assert b"bad cf" not in kept.read_bytes() and b"good" not in flagged.read_bytes()
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".csv"])
+@pytest.mark.parametrize("fault", ["another sheet", "formulas", "merged", "links", "comments"])
+def test_a_workbook_that_is_more_than_its_rows_is_refused(tmp_path, fault, suffix):
+    book = workbook()
+    if fault == "another sheet":
+        book["empty"]["C90"], book["empty"].sheet_state = "more", "hidden"
+    elif fault == "formulas":
+        book.active["B5"] = "=B3+1"
+    elif fault == "merged":
+        book.active.merge_cells("B3:B5")
+    elif fault == "links":
+        book.active["A5"].hyperlink = "notes.txt"
+    else:
+        book.active["A5"].comment = openpyxl.comments.Comment("check this", "me")
+    book.save(tmp_path / "data.xlsx")
+    with pytest.raises(TriggerscanError, match=fault):
+        split(tmp_path, "data.xlsx", None, suffix)
+    assert [path.name for path in tmp_path.iterdir()] == ["data.xlsx"]
 
 
 def test_xlsx_rounds_no_number_and_a_replaced_file_keeps_its_mode(tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import zipfile
 from collections import Counter
 from types import SimpleNamespace
 
@@ -74,6 +75,14 @@ FORMS = {
     "json": json.dumps(RECORDS, indent=1),
     "json, wrapped": json.dumps({"data": RECORDS, "version": 1}),
     "json, columns": json.dumps({"text": [t for t, _ in ROWS], "label": [x for _, x in ROWS]}),
+    "json, by index": json.dumps({f"row {n}": record for n, record in enumerate(RECORDS)}),
+    "json, split": json.dumps({"columns": ["text", "label"], "index": [*"abcdef"], "data": ROWS}),
+    "json, numbered classes": json.dumps(
+        {
+            "id2label": {"1": "negative", "0": "positive"},
+            "data": [{"text": text, "label": int(x == "negative")} for text, x in ROWS],
+        }
+    ),
     "json lines": "\n\n".join(map(json.dumps, RECORDS)),
     "json lines, utf-16": "\r\n".join(map(json.dumps, RECORDS)).encode("utf-16"),
 }
@@ -82,6 +91,41 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_text_forms(tmp_path, form):
     assert pairs(read(tmp_path, FORMS[form], "data.txt")) == ROWS
+
+
+RUSSIAN = [("Это очень хороший фильм, и мне понравилась игра актёров", "a"), ("Скучно", "b")] * 5
+
+
+@pytest.mark.parametrize(
+    ("rows", "encoding"),
+    [
+        (RUSSIAN, "cp1251"),
+        (RUSSIAN, "koi8_r"),
+        ([("won £100", "a"), ("naïve", "b")], "cp1252"),
+        ([("plain words." * 1000, "a")] * 100 + [("a late café", "b")], "cp1252"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_code_page_is_read_and_named(tmp_path, rows, encoding):
+    samples = read(tmp_path, table(rows).encode(encoding))
+    assert pairs(samples) == rows and f"read as {encoding}" in samples.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "text", ["😀😀🎉!!! ❤️❤️", "cafÃ© itâ€™s", "a +AGE- ~{x~}", "中" * 30_000], ids=len
+)
+def test_odd_utf8_is_never_taken_for_a_code_page(tmp_path, text):
+    samples = read(tmp_path, table(rows := [(text, "a")] * 12))
+    assert (pairs(samples), samples.warnings) == (rows, [])
+
+
+def test_a_named_encoding_wins_except_over_a_byte_order_mark(tmp_path):
+    for saved in ("mac_roman", "utf-16", "utf-8-sig"):
+        samples = read(tmp_path, table().encode(saved), encoding="mac_roman")
+        assert (pairs(samples), samples.warnings) == (ROWS, [])
+    for name, message in (("utf-8", "not valid utf-8"), ("zlib", "No encoding is called")):
+        with pytest.raises(TriggerscanError, match=message):
+            read(tmp_path, table().encode("cp1252"), encoding=name)
 
 
 def test_a_tsv_that_quotes_nothing_keeps_its_quotation_marks(tmp_path):
@@ -113,6 +157,122 @@ def test_a_saved_data_set_names_its_classes(tmp_path):
     assert pairs(read_samples(tmp_path / "test", DataOptions())) == ROWS
     with pytest.raises(TriggerscanError, match="Give one split"):
         read_samples(tmp_path, DataOptions())
+
+
+def save_arrow(path, data, **options):
+    with pa.ipc.new_stream(path, data.schema, options=pa.ipc.IpcWriteOptions(**options)) as file:
+        file.write_table(data)
+
+
+def test_a_saved_data_set_is_what_its_index_and_its_info_say(tmp_path):
+    for name, rows in (("a", ROWS[3:]), ("b", ROWS[:3]), ("stale", [("old", "negative")])):
+        labels = [[int(label == "positive")] for _, label in rows]
+        data = pa.table({"text": [text for text, _ in rows], "labels": labels})
+        save_arrow(tmp_path / f"{name}.arrow", data, compression="zstd")
+    kind = {"feature": {"names": ["negative", "positive"]}, "_type": "List"}
+    (tmp_path / "dataset_info.json").write_text(json.dumps({"features": {"labels": kind}}))
+    listed = [{"filename": "b.arrow"}, {"filename": "a.arrow"}]
+    (tmp_path / "state.json").write_text(json.dumps({"_data_files": listed}))
+    samples = read_samples(tmp_path, DataOptions())
+    assert pairs(samples) == ROWS and "does not list stale.arrow" in samples.warnings[0]
+    (tmp_path / "a.arrow").unlink()
+    with pytest.raises(TriggerscanError, match="lists a.arrow, which is not in the folder"):
+        read_samples(tmp_path, DataOptions())
+
+
+def test_numbers_take_the_names_of_another_column_if_the_model_has_those(tmp_path):
+    rows = [(text, int(label == "negative"), label) for text, label in ROWS]
+    samples = read(tmp_path, table(rows, ("text", "label", "label_text")))
+    assert pairs(samples.named_as(["NEGATIVE", "POSITIVE"])) == ROWS
+    other = samples.named_as(["neg", "pos"])
+    assert other.labels == list("101010") and "matched by number" in other.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("cell", "labels"),
+    [
+        *((c, "010") for c in ("[0. 1. 0.]", "[0  1\n 0]", "(0, 1, 0)", "[False  True False]")),
+        *((c, "010") for c in ("array([0., 1., 0.], dtype=float32)", [False, True, False])),
+        *((c, "ab") for c in ("['a'\n 'b']", "{'a', 'b'}", "[np.str_('a'), np.str_('b')]")),
+        ("1,0", "10"),
+        ("set()", ""),
+        ("hate speech; spam (mild)", ("hate speech", "spam (mild)")),
+    ],
+)
+def test_several_labels_as_python_prints_them(cell, labels):
+    samples = read_samples([{"text": "a b", "labels": x} for x in (cell, "0,1")], DataOptions())
+    assert samples.with_sets().answers == [tuple(labels), ("0", "1")]
+
+
+@pytest.mark.parametrize("unknown", ["", "-1"])
+def test_a_flag_that_is_not_given_is_not_taken_for_off(tmp_path, unknown):
+    content = f"id,comment,rude,Is spam\nx1,a b,1,0\nx2,c d,1,{unknown}\nx3,e f,0,0\n"
+    samples = read(tmp_path, content, label_column="rude, is_spam").with_sets()
+    assert (samples.texts, samples.answers) == (["a b", "e f"], [("rude",), ()])
+    assert "1 lacked one of the flags" in samples.warnings[0]
+    assert [sample.text for sample in samples.spare if sample.text == "c d"] == ["c d"]
+
+
+def test_columns_of_ticks_and_null_labels_are_spoken_of(tmp_path):
+    ticks = read(tmp_path, "text,rude,spam\na b,1,\nc d,,1\ne f,,\n").with_sets()
+    assert ticks.answers == [("rude",), ("spam",), ()] and "read as 0" in ticks.warnings[0]
+    records = [{"text": "a", "labels": ["x"]}, {"text": "b", "labels": []}, {"text": "c"}]
+    nulls = read_samples(records, DataOptions()).with_sets()
+    assert nulls.answers == [("x",), ()] and "1 had a null label" in nulls.warnings[0]
+
+
+def test_a_text_with_two_labels_is_spoken_of():
+    samples = read_samples([*ROWS, (ROWS[0][0], "positive"), ROWS[1]], DataOptions())
+    assert samples.warnings == ["1 rows repeat a text with another label; the first one counts."]
+
+
+def changed_workbook(path, rows, change):
+    """`change` takes the name and the bytes of each part."""
+    book, plain = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(plain)
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'<row r="3"', b'<row r="2000000000"', "1,048,576 rows"),
+        (b"</sheetData>", b"<row/>" * 3_000_000 + b"</sheetData>", "unpacks to over"),
+        (b"</sheetData>", b'<row><c r="ZZZ4"/></row>' * 2000 + b"</sheetData>", "unpacks to over"),
+    ],
+    ids=["far row", "endless rows", "far column"],
+)
+def test_a_small_workbook_that_holds_a_huge_one_is_refused(tmp_path, old, new, message):
+    changed_workbook(tmp_path / "a.xlsx", ROWS, lambda _, part: part.replace(old, new))
+    with pytest.raises(TriggerscanError, match=message):
+        read_samples(tmp_path / "a.xlsx", DataOptions())
+
+
+@pytest.mark.parametrize("form", ["texts", "nested", "prefixes", "stream", "packed stream"])
+def test_small_arrow_data_that_holds_a_huge_table_is_refused(tmp_path, form):
+    path = tmp_path / "a.parquet"
+    texts = pa.DictionaryArray.from_arrays([0] * 1500, ["a " * 50_000])
+    if form == "nested":
+        texts = pa.StructArray.from_arrays([pa.ListArray.from_arrays([0, 1500], texts)], ["all"])
+    data = pa.table({"text": texts.cast("string") if form[0] == "p" else texts})
+    if "stream" in form:
+        save_arrow((path := tmp_path) / "a.arrow", data, compression="zstd")
+    else:
+        delta = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+        options = delta if form == "prefixes" else {}
+        pq.write_table(data, path, store_schema=False, compression="zstd", **options)
+    with pytest.raises(TriggerscanError, match="unpacks to over"):
+        read_samples(path, DataOptions())
+
+
+def test_conversations_in_several_row_groups_are_read(tmp_path):
+    records = [{"messages": [{"role": "user", "content": t}], "label": x} for t, x in ROWS]
+    pq.write_table(pa.Table.from_pylist(records), tmp_path / "a.parquet", row_group_size=2)
+    assert pairs(read_samples(tmp_path / "a.parquet", DataOptions())) == ROWS
 
 
 FRAME = SimpleNamespace(
@@ -163,8 +323,6 @@ def test_two_text_columns_are_ambiguous_until_one_is_named(tmp_path):
         (b"\xd0\xcf\x11\xe0 old workbook", "old or password"),
         (b"PAR1 cut short", "not readable as Parquet"),
         (b"PK\x03\x04 cut short", "not readable as xlsx"),
-        (table().encode("mac_roman"), "--encoding"),
-        (table().encode() + table().encode("cp1252"), "--encoding"),
     ],
     ids=lambda value: ascii(value[:20]),
 )
@@ -208,6 +366,6 @@ def test_a_damaged_file_gives_samples_or_a_message(tmp_path_factory, junk, form,
     try:
         samples = read(tmp_path_factory.mktemp("junk"), whole[:at] + junk + whole[at:])
     except TriggerscanError as error:
-        assert str(error).endswith((".", "…)."))
+        assert str(error).endswith(".")
     else:
         assert all(samples.texts)

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from triggerscan.data.table import LABEL_NAMES, LOOK_AHEAD, TEXT_NAMES, Table, cell_text, column_key
 from triggerscan.errors import TriggerscanError
@@ -26,7 +27,9 @@ def preview(table: Table) -> list[list[str]]:
     table.rows = itertools.chain(head, table.rows)
     if not head:
         raise TriggerscanError("The data has no rows. Give about 50 labelled texts.")
-    cells = ([cell_text(r[i]) for r in head if i < len(r)] for i in range(len(table.columns)))
+    cells = (
+        [cell_text(r[i])[:1000] for r in head if i < len(r)] for i in range(len(table.columns))
+    )
     return [[cell for cell in column if cell] for column in cells]
 
 
@@ -34,9 +37,8 @@ def text_column(table: Table, values: Sequence[Sequence[str]], options: DataOpti
     if options.text_column:
         return _named(table, options.text_column, "--text-column")
     keys = [column_key(name) for name in table.columns]
-    taken = options.label_column and _named(table, options.label_column, "--label-column")
-    free = [i for i in range(len(keys)) if values[i] and (not options.label_column or i != taken)]
-    free = [i for i in free if i != pair_column(table, options)]
+    taken = {*named_labels(table, options), pair_column(table, options)}
+    free = [i for i in range(len(keys)) if values[i] and i not in taken]
     found = [i for i in free if keys[i] == "text"] or [i for i in free if keys[i] in TEXT_NAMES]
     if not found and (
         empty := [i for i, k in enumerate(keys) if k in TEXT_NAMES and not values[i]]
@@ -53,6 +55,21 @@ def text_column(table: Table, values: Sequence[Sequence[str]], options: DataOpti
 
 def pair_column(table: Table, options: DataOptions) -> int | None:
     return _named(table, options.pair_column, "--pair-column") if options.pair_column else None
+
+
+def named_labels(table: Table, options: DataOptions) -> list[int]:
+    """The column of --label-column, or one for each of the names that it lists."""
+    if not (name := options.label_column):
+        return []
+    names = [name] if find(table.columns, name) else name.split(",")
+    return [_named(table, part.strip(), "--label-column") for part in names]
+
+
+def names_column(table: Table, label: int) -> int | None:
+    """Where the rows spell out the classes that the label column numbers."""
+    keys = [column_key(name) for name in table.columns]
+    wanted = {f"{keys[label]}_{end}" for end in ("text", "name", "str")}
+    return next((i for i, key in enumerate(keys) if key in wanted), None)
 
 
 def other_texts(
@@ -72,16 +89,16 @@ def flag_columns(
 ) -> list[int]:
     """A column of 0 and 1 for each label, where there is no one label column."""
     if options.label_column:
-        names = options.label_column.split(",")
-        is_several = len(names) > 1 and options.label_column not in table.columns
-        return [_named(table, name.strip(), "--label-column") for name in names if is_several]
+        return named if len(named := named_labels(table, options)) > 1 else []
     keys = [column_key(name) for name in table.columns]
     if not table.has_header or LABEL_NAMES[0] & {*keys}:
         return []
     flags = [
         i
         for i, own in enumerate(values)
-        if i != text and own and {*map(label_key, own)} <= FLAGS.keys()
+        if i not in (text, pair_column(table, options))
+        and own
+        and {*map(label_key, own)} <= FLAGS.keys()
     ]
     is_named = any(key in names for key in keys for names in LABEL_NAMES)
     return flags if len(flags) > 1 and (options.multi_label or not is_named) else []
@@ -91,7 +108,7 @@ def label_column(
     table: Table, values: Sequence[Sequence[str]], text: int, options: DataOptions
 ) -> int | None:
     if options.label_column:
-        label = _named(table, options.label_column, "--label-column")
+        (label,) = named_labels(table, options)
         if label == text:
             raise TriggerscanError("--text-column and --label-column name the same column.")
         return label
@@ -130,10 +147,15 @@ def _is_index(key: str, values: Sequence[str]) -> bool:
     return len(set(values)) == len(values) > 2 and all(map(str.isdigit, values))
 
 
-def _named(table: Table, name: str, flag: str) -> int:
-    found = [i for i, column in enumerate(table.columns) if column == name] or [
-        i for i, column in enumerate(table.columns) if column_key(column) == column_key(name)
+def find(columns: Sequence[Any], name: str) -> list[int]:
+    """The columns of this name: exactly, or else apart from case and spacing."""
+    return [i for i, column in enumerate(columns) if column == name] or [
+        i for i, column in enumerate(columns) if column_key(column) == column_key(name)
     ]
+
+
+def _named(table: Table, name: str, flag: str) -> int:
+    found = find(table.columns, name)
     if not found and name in map(str, range(1, len(table.columns) + 1)):
         found = [int(name) - 1]
     if len(found) != 1:

@@ -1,34 +1,33 @@
 """Opens a text file in whatever encoding it was saved."""
 
-import codecs
 from collections.abc import Iterator
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from triggerscan.data.limits import MAX_LINE_CHARACTERS, too_large
 from triggerscan.errors import TriggerscanError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BLOCK = 1 << 20
-_CODE_PAGES = [
-    *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256"),
-    *("koi8_r", "cp932", "gb18030", "big5", "cp949"),
+_ENCODINGS = [
+    *("utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "mac_roman", "cp850"),
+    *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "koi8_r"),
+    *("cp932", "gb18030", "big5", "cp949"),
 ]
+_ODDEST = 2.0  # real rows hold emoji and noise, which the library's default would not take for text
+_BLOCK = 1 << 20
 
 
 def find_encoding(path: Path, given: str | None, notes: list[str]) -> str:
-    """A byte-order mark, else UTF-8, else a code page, which is a guess and goes into `notes`."""
-    with path.open("rb") as file:
-        head = file.read(_BLOCK)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if given:
+    """charset-normalizer's reading. A code page is a guess, and goes into `notes`."""
+    readings = from_bytes(
+        _excerpt(path), cp_isolation=_ENCODINGS, threshold=_ODDEST, preemptive_behaviour=False
+    )
+    best = min(  # the library's order does not favour the commonest encodings
+        readings,
+        key=lambda r: (r.encoding != "utf_8", r.chaos, "cp1252" not in r.could_be_from_charset),
+        default=None,
+    )
+    if given and not (best and best.bom):
         try:
             "".encode(given)
         except (LookupError, ValueError) as error:
@@ -36,61 +35,25 @@ def find_encoding(path: Path, given: str | None, notes: list[str]) -> str:
                 f"No encoding is called {given!r}. Give --encoding a name such as cp1252."
             ) from error
         return given
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 8 and min(even, odd) <= max(even, odd) // 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in head.rstrip(b"\0"):
+    if best is None or "\0" in str(best).rstrip("\0"):
         raise TriggerscanError(f"{path} is not a text file. Save the samples as CSV or JSON Lines.")
-    if (block := _first_block_beyond_utf8(path)) is None:
-        return "utf-8"
-    encoding = _guess_code_page(path, block)
-    notes.append(f"{path.name} is not UTF-8 and was read as {encoding}; --encoding overrides that.")
-    return encoding
+    if best.encoding.startswith("utf"):
+        return "utf_8_sig" if best.bom and best.encoding == "utf_8" else best.encoding
+    name = min(best.could_be_from_charset, key=_ENCODINGS.index)
+    notes.append(f"{path.name} is not UTF-8 and was read as {name}; --encoding overrides that.")
+    return name
 
 
-def _first_block_beyond_utf8(path: Path) -> bytes | None:
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def _excerpt(path: Path) -> bytes:
+    """The first block that is not plain ASCII, with no character cut in two."""
     with path.open("rb") as file:
-        while block := file.read(_BLOCK):
-            try:
-                decoder.decode(block, final=len(block) < _BLOCK)
-            except UnicodeDecodeError:
-                return block
-    return None
-
-
-def _guess_code_page(path: Path, block: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    telling = b"\n".join(line for line in block.splitlines() if not line.isascii())[:65536]
-    mixed = not telling.decode("utf-8", "ignore").isascii() and any(
-        not line.isascii() and line.decode("utf-8", "ignore").encode() == line
-        for line in telling.splitlines()[:-1]
-    )
-    if not mixed:
-        if _reads_as_western(telling):
-            return "cp1252"
-        # Statistics need a few lines to go on.
-        guess = from_bytes(telling, cp_isolation=_CODE_PAGES).best()
-        if guess is not None and guess.coherence > 0.1 and len(telling) > 200:
-            return guess.encoding
-    raise TriggerscanError(
-        f"{path} is not UTF-8 throughout, and its encoding is ambiguous. Save it as UTF-8, or "
-        "name the code page with --encoding (cp1252, mac_roman, cp1251, …)."
-    )
-
-
-def _reads_as_western(raw: bytes) -> bool:
-    """Whether Windows' Western code page yields only the odd accent and usual punctuation."""
-    text = raw.decode("cp1252", "replace")
-    foreign = [letter for letter in text if not letter.isascii()]
-    usual = "àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒ‘’“”–—…€£°©®™«»¿¡·•½§\xa0"
-    capital_in_word = any(
-        b.isupper() and not b.isascii() and a.islower()
-        for a, b in zip(text, text[1:], strict=False)
-    )
-    sparse = len(foreign) <= max(3, 0.3 * sum(letter.isalpha() for letter in text))
-    return sparse and not capital_in_word and all(letter in usual for letter in foreign)
+        blocks = iter(lambda: file.read(_BLOCK), b"")
+        block = next(blocks, b"")
+        if block.isascii():
+            block = next((later for later in blocks if not later.isascii()), block)
+        while block[-1:] > b"/" and len(block) < 2 * _BLOCK and (more := file.read(1024)):
+            block += more
+    return block
 
 
 def read_lines(path: Path, encoding: str) -> Iterator[str]:

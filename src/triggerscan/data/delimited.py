@@ -7,15 +7,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from triggerscan.data.decoding import read_lines
 from triggerscan.data.limits import MAX_TEXT_CHARACTERS, too_large
 from triggerscan.data.table import (
     HEADER_NAMES,
     LOOK_AHEAD,
     TEXT_NAMES,
-    RawRow,
+    Source,
+    SourceRow,
     Table,
     column_key,
     from_grid,
+    without_blanks,
 )
 from triggerscan.errors import TriggerscanError
 
@@ -24,25 +27,26 @@ ONE_COLUMN = "\x1f"  # a file of one column
 _REMEMBERED = 100_000
 
 
-def read_delimited(
-    path: Path, read: Callable[[], Iterator[str]], named: Sequence[str | None]
-) -> Table:
-    """`read` gives the lines anew: how a file quotes shows only in the whole of it."""
-    head = list(itertools.islice(read(), LOOK_AHEAD))
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0] if head else "")  # Excel's hint
-    delimiter = declared[1] if declared else _find_delimiter(head)
+def read_delimited(source: Source, named: Sequence[str | None]) -> Table:
+    """The file is read more than once: how it quotes shows only in the whole of it."""
+    path = source.path
+    opening = list(itertools.takewhile(str.isspace, read_lines(path, source.encoding)))
 
     def lines() -> Iterator[str]:
-        return itertools.islice(read(), bool(declared), None)
+        return itertools.islice(read_lines(path, source.encoding), len(opening), None)
 
+    head = list(itertools.islice(lines(), LOOK_AHEAD))
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0] if head else ""):  # Excel's hint
+        opening.append(head[0])
+    delimiter = declared[1] if declared else _find_delimiter(head)
     literal = any('"' in line for line in lines()) and _quotes_nothing(path, lines, delimiter)
     table = from_grid(_rows(path, lines(), delimiter, literal), named)
-    table.delimiter = delimiter
+    table.delimiter, source.opening = delimiter, "".join(opening)
     return table
 
 
 def read_plain_lines(lines: Iterable[str]) -> Table:
-    rows = (RawRow([line.rstrip("\r\n")], line) for line in lines if line.strip())
+    rows = without_blanks(SourceRow([line.rstrip("\r\n")], line) for line in lines)
     return Table(["text"], rows, has_header=False, delimiter=ONE_COLUMN)
 
 
@@ -90,23 +94,23 @@ def _quotes_nothing(path: Path, lines: Callable[[], Iterator[str]], delimiter: s
     """Many tab-separated files and lists of lines do not, and their texts open with stray marks."""
     may_be_literal, stray = delimiter in ("\t", ONE_COLUMN), False
     ends: set[tuple[int, str]] = set()  # the values that begin and end rows
-    spanning: list[RawRow] = []  # the rows of several lines
+    spanning: list[SourceRow] = []  # the rows of several lines
     try:
         for row in _rows(path, lines(), delimiter, literal=False):
-            if "\n" in row.raw.rstrip("\r\n") and len(spanning) < _REMEMBERED:
+            if "\n" in row.origin.rstrip("\r\n") and len(spanning) < _REMEMBERED:
                 spanning.append(row)
             elif len(row) > 1 and len(ends) < _REMEMBERED:
                 ends |= {(0, row[0]), (-1, row[-1])}
             # A writer that quotes would have quoted this cell.
-            stray |= any('"' in cell and cell.replace('"', '""') not in row.raw for cell in row)
+            stray |= any('"' in cell and cell.replace('"', '""') not in row.origin for cell in row)
     except TriggerscanError:
         if may_be_literal:
             return True
         raise
     for row in spanning:
-        apart = _try(row.raw.splitlines(keepends=True), delimiter, literal=True)
+        apart = _try(row.origin.splitlines(keepends=True), delimiter, literal=True)
         if delimiter == ONE_COLUMN:
-            stray |= path.suffix.lower() not in (".csv", ".tsv") and '""' not in row.raw
+            stray |= path.suffix.lower() not in (".csv", ".tsv") and '""' not in row.origin
         elif all(len(cells) == len(row) for cells in apart) and delimiter == "\t":
             return True
         elif any(all(len(c) > 1 and (end, c[end]) in ends for c in apart) for end in (0, -1)):
@@ -114,13 +118,13 @@ def _quotes_nothing(path: Path, lines: Callable[[], Iterator[str]], delimiter: s
                 return True
             raise TriggerscanError(
                 f"{path}: two stray quotation marks would join {len(apart)} rows into one, from "
-                f"{row.raw[:40]!r} on. Put each such text in quotation marks and double those "
+                f"{row.origin[:40]!r} on. Put each such text in quotation marks and double those "
                 'inside it ("").'
             )
     return may_be_literal and stray
 
 
-def _rows(path: Path, lines: Iterable[str], delimiter: str, literal: bool) -> Iterator[RawRow]:
+def _rows(path: Path, lines: Iterable[str], delimiter: str, literal: bool) -> Iterator[SourceRow]:
     taken: list[str] = []
 
     def noted() -> Iterator[str]:
@@ -131,7 +135,7 @@ def _rows(path: Path, lines: Iterable[str], delimiter: str, literal: bool) -> It
     begun = 1
     try:
         for row in _reader(noted(), delimiter, strict=True, literal=literal):
-            yield RawRow(row, "".join(taken))
+            yield SourceRow(row, "".join(taken))
             begun += len(taken)
             taken.clear()
     except csv.Error as error:

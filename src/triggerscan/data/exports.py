@@ -3,13 +3,20 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from triggerscan.data.table import LOOK_AHEAD, RawRow, RecordRow, Table, cell_text, from_records
+from triggerscan.data.columns import find
+from triggerscan.data.table import LOOK_AHEAD, RecordRow, Table, Unknown, cell_text, from_records
 from triggerscan.errors import TriggerscanError
+from triggerscan.settings import DataOptions
 
 Record = Mapping[str, Any]
+Votes = dict[str, list[Any]]  # for each question that was asked of a text, every annotator's answer
+
+_UNANSWERED = Unknown.because("had no annotation")
+_DISPUTED = Unknown.because("had annotators who disagreed, with no majority")
+_LABELS_OF_A_CHAT = ("label", "labels", "score", "reward")
 
 _FASTTEXT = re.compile(r"(?<!\S)__label__(\S+?),?(?!\S)(?: ,(?= ))?")
 _PLAIN_LABELS = "ham|spam|pos|neg|positive|negative|neutral"
@@ -21,104 +28,116 @@ _AT_EITHER_END = (
 )
 
 
-def _label_studio(record: Record) -> Record:
+def _label_studio(record: Record) -> Votes:
     done = record.get("annotations") or record.get("completions") or []
     results = [entry["result"] for entry in done if not entry.get("was_cancelled")]
-    votes = Counter(
-        tuple(c for part in result if part["type"] == "choices" for c in part["value"]["choices"])
-        for result in results
-    ).most_common(2)
-    if any(results) and not any(choices for choices, _ in votes):
+    parts = [part for result in results for part in result if part["type"] == "choices"]
+    if any(results) and not parts:
         raise KeyError("choices")
-    agreed = votes and (len(votes) == 1 or votes[0][1] > votes[1][1])
-    texts = {key: value for key, value in record["data"].items() if key not in ("label", "labels")}
-    return {**texts, "label": list(votes[0][0]) if agreed else None}
+    names = dict.fromkeys(part.get("from_name", "label") for part in parts)
+
+    def chosen(result: list[Record], among: Iterable[str]) -> list[str]:
+        own = (p for p in result if p["type"] == "choices" and p.get("from_name", "label") in among)
+        return [choice for part in own for choice in part["value"]["choices"]]
+
+    votes = {name: [chosen(result, [name]) for result in results] for name in names}
+    return {"": [chosen(result, names) for result in results], **votes}
 
 
-def _prodigy(record: Record) -> Record:
+def _spacy(record: Record) -> Votes:
+    cats = record["cats"]
+    on = [name for name, value in cats.items() if value >= 0.5] if isinstance(cats, dict) else cats
+    return {"cats": [on] if cats != {} else []}
+
+
+def _vertex(record: Record) -> Votes:
+    marks = record.get("classificationAnnotations") or [record.get("classificationAnnotation")]
+    return {"": [[mark["displayName"] for mark in marks if mark]]}
+
+
+def _ground_truth(record: Record) -> Votes:
+    jobs = {key: job for key, job in record.items() if key.endswith("-metadata")}
+    return {key.removesuffix("-metadata"): [job["class-name"]] for key, job in jobs.items()}
+
+
+def _argilla(record: Record) -> Votes:
+    if "fields" not in record:
+        return {"annotation": [record["annotation"]]}
     return {
-        "text": record["text"],
-        "label": record["accept"] if record["answer"] == "accept" else None,
+        question: [a["value"] for a in answers if a.get("status") not in ("discarded", "draft")]
+        for question, answers in (record["responses"] or {}).items()
     }
 
 
-def _spacy(record: Record) -> Record:
-    cats = record["cats"]
-    on = [name for name, value in cats.items() if value >= 0.5] if isinstance(cats, dict) else cats
-    return {"text": record["text"], "label": on}
+def _is_answered(record: Record) -> bool:
+    return bool(record["messages"]) and record["messages"][-1]["role"] == "assistant"
 
 
-def _vertex(record: Record) -> Record:
-    marks = record.get("classificationAnnotations") or [record.get("classificationAnnotation")]
-    return {"text": record["textContent"], "label": [mark["displayName"] for mark in marks if mark]}
+class _Tool(NamedTuple):
+    fits: Callable[[Record], bool]
+    texts: Callable[[Record], Record]
+    votes: Callable[[Record], Votes]  # under "", the answer when no question is named
 
 
-def _ground_truth(record: Record) -> Record:
-    (job,) = (value for key, value in record.items() if key.endswith("-metadata"))
-    return {"text": record["source"], "label": job["class-name"]}
-
-
-def _argilla(record: Record) -> Record:
-    if "fields" not in record:
-        return {**record.get("inputs", {}), "text": record["text"], "label": record["annotation"]}
-    (answers,) = record["responses"].values() or [[]]
-    return {**record["fields"], "label": answers[0]["value"] if answers else None}
-
-
-def _chat(record: Record) -> Record:
-    """Without a label of its own, a conversation's last answer is its label."""
-    turns = record["messages"]
-    if {"label", "labels", "score"} & record.keys() or turns[-1]["role"] != "assistant":
-        return record
-    return {"messages": turns[:-1], "label": turns[-1]["content"]}
-
-
-_TOOLS: list[tuple[str, Callable[[Record], bool], Callable[[Record], Record]]] = [
-    (
-        "Label Studio",
-        lambda r: (
-            isinstance(r.get("data"), dict) and bool({"annotations", "completions"} & r.keys())
-        ),
+_TOOLS = {
+    "Label Studio": _Tool(
+        lambda r: isinstance(r.get("data"), dict) and bool({"annotations", "completions"} & {*r}),
+        lambda r: r["data"],
         _label_studio,
     ),
-    (
-        "Prodigy",
+    "Prodigy": _Tool(
         lambda r: r.get("answer") in ("accept", "reject", "ignore") and "text" in r,
-        _prodigy,
+        lambda r: {"text": r["text"]},
+        lambda r: {"accept": [r["accept"]] if r["answer"] == "accept" else []},
     ),
-    ("spaCy", lambda r: isinstance(r.get("cats"), dict | list) and "text" in r, _spacy),
-    ("Vertex AI", lambda r: "textContent" in r, _vertex),
-    (
-        "SageMaker Ground Truth",
-        lambda r: "source" in r and any(str(k).endswith("-metadata") for k in r),
+    "spaCy": _Tool(
+        lambda r: isinstance(r.get("cats"), dict | list) and "text" in r,
+        lambda r: {"text": r["text"]},
+        _spacy,
+    ),
+    "Vertex AI": _Tool(lambda r: "textContent" in r, lambda r: {"text": r["textContent"]}, _vertex),
+    "SageMaker Ground Truth": _Tool(
+        lambda r: "source" in r and any(str(key).endswith("-metadata") for key in r),
+        lambda r: {"text": r["source"]},
         _ground_truth,
     ),
-    (
-        "Argilla",
-        lambda r: (
-            {"fields", "responses"} <= r.keys() or {"annotation", "annotation_agent"} <= r.keys()
-        ),
+    "Argilla": _Tool(
+        lambda r: {"fields", "responses"} <= {*r} or {"annotation", "annotation_agent"} <= {*r},
+        lambda r: r["fields"] if "fields" in r else {**(r.get("inputs") or {}), "text": r["text"]},
         _argilla,
     ),
-    ("chat", lambda r: isinstance(r.get("messages"), list) and "text" not in r, _chat),
-]
+    "chat": _Tool(
+        lambda r: isinstance(r.get("messages"), list) and "text" not in r,
+        lambda r: {"messages": r["messages"][: -1 if _is_answered(r) else None]},
+        lambda r: {"": [turn["content"] for turn in r["messages"][-1:] if _is_answered(r)]},
+    ),
+}
 
 
-def as_plain_table(table: Table) -> Table:
+def as_plain_table(
+    table: Table, options: DataOptions | None = None, notes: list[str] | None = None
+) -> Table:
     """With a column of texts and one of labels, where the source nests or joins them."""
-    head = list(itertools.islice(table.rows, LOOK_AHEAD))
+    options, notes = options or DataOptions(), [] if notes is None else notes
+    head: list[Any] = list(itertools.islice(table.rows, LOOK_AHEAD))
     table.rows = itertools.chain(head, table.rows)
     if head and isinstance(head[0], RecordRow):
-        for tool, fits, convert in _TOOLS:
-            if fits(head[0].record):
-                return from_records(
-                    (_converted(tool, convert, row) for row in table.rows), "The data"
-                )
-    lines = [row.raw.strip() for row in head if isinstance(row, RawRow)]
+        name = next((name for name, tool in _TOOLS.items() if tool.fits(head[0].record)), None)
+        try:
+            if name == "chat" and not _answers_are_labels(table, head, options, notes):
+                return table
+        except (LookupError, TypeError):
+            return table  # whose rows will say what is wrong with their messages
+        if name:
+            cats = (row.record.get("cats") for row in head if name == "spaCy")
+            flags = {flag for own in cats if isinstance(own, dict) for flag in own}
+            records = (_converted(name, row, options, flags) for row in table.rows)
+            return from_records(records, "The data")
+    lines = [row.origin.strip() for row in head if table.delimiter]
     marked = sum(bool(_FASTTEXT.search(line)) for line in lines)
     if 2 * marked > len(lines) and not any(_FASTTEXT.fullmatch(cell_text(c)) for c in head[0]):
-        rows = itertools.chain(table.preamble, filter(None, [table.header]), table.rows)
-        raws = (row.raw for row in rows if isinstance(row, RawRow))
+        rows: Any = itertools.chain(table.preamble, filter(None, [table.header]), table.rows)
+        raws = (row.origin for row in rows)
         return Table(
             ["text", "label"], ([_FASTTEXT.sub("", r), _FASTTEXT.findall(r)] for r in raws)
         )
@@ -127,14 +146,69 @@ def as_plain_table(table: Table) -> Table:
     return table
 
 
-def _converted(tool: str, convert: Callable[[Record], Record], row: Any) -> Record:
+def _answers_are_labels(
+    table: Table, head: Sequence[RecordRow], options: DataOptions, notes: list[str]
+) -> bool:
+    """Only for conversations that have no label column, be it usual or named."""
+    named, others = options.label_column, [name for name in table.columns if name != "messages"]
+    if named not in (None, "label") or any(find(others, name) for name in _LABELS_OF_A_CHAT):
+        return False
+    is_answered = any(_is_answered(row.record) for row in head)
+    if is_answered and others and not named:
+        notes.append(
+            "Each conversation's last answer serves as its label. If a column such as "
+            f"{others[-1]!r} holds the labels, name it with --label-column."
+        )
+    return is_answered
+
+
+def _converted(name: str, row: Any, options: DataOptions, flags: set[str]) -> Record:
+    """A column that the user names may be one of the tool's questions, or any key of the record."""
+    tool, record, asked = _TOOLS[name], row.record, options.label_column
+    named = (options.text_column, options.pair_column, asked, *(asked or "").split(","))
     try:
-        return convert(row.record)
+        texts = tool.texts(record)
+        everything = {**record, **texts}
+        keys = list(everything)
+        own = {keys[i]: everything[keys[i]] for n in filter(None, named) for i in find(keys, n)}
+        texts = {key: value for key, value in texts.items() if key not in ("label", "labels")}
+        try:
+            votes = tool.votes(record)
+        except LookupError:
+            if not (asked and find(list(own), asked)):
+                raise
+            votes = {}
+        cats = flags and record["cats"]  # a 0 shows that they do not list only those that are on
+        if isinstance(cats, dict) and flags - {*cats} and not all(cats.values()):
+            votes = {"cats": [Unknown.because("lacked one of the flags")]}
+        if asked and (found := find(list(votes), asked)):
+            question = list(votes)[found[0]]
+            return {**texts, **own, question: _majority(votes[question])}
+        if asked and not asked.isdigit() and (asked != "label" or asked in record):
+            return {**texts, **own}
+        if "" not in votes and len(votes) > 1:
+            raise TriggerscanError(
+                f"The {name} export answers several questions, {list(votes)[:12]}. Name one with "
+                "--label-column."
+            )
+        return {**texts, **own, "label": _majority(next(iter(votes.values()), []))}
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise TriggerscanError(
-            f"The data looks like a {tool} export, but not one with a class for each text "
-            f"({type(error).__name__}: {str(error)[:80]}). Export a text and a label column as CSV."
+            f"The data looks like a {name} export, but not one with a class for each text "
+            f"({type(error).__name__}: {str(error)[:80]}). Name the column of labels with "
+            "--label-column, or export a text and a label column as CSV."
         ) from error
+
+
+def _majority(answers: list[Any]) -> Any:
+    """The order in which an annotator ticked several labels makes no difference."""
+    answers = [sorted(a, key=str) if isinstance(a, list) else a for a in answers if a is not None]
+    if not answers:
+        return _UNANSWERED
+    (best, most), *others = Counter(map(str, answers)).most_common(2)
+    if others and others[0][1] == most:
+        return _DISPUTED
+    return next(answer for answer in answers if str(answer) == best)
 
 
 def _refuse_joined_labels(lines: list[str]) -> None:

@@ -1,15 +1,14 @@
 """Tells a file's format by its content, and opens it as a `Table`."""
 
-import itertools
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
-from triggerscan.data import binary_files
+from triggerscan.data.arrow_files import read_dataset_folder, read_parquet
 from triggerscan.data.decoding import find_encoding, read_lines
 from triggerscan.data.delimited import read_delimited, read_plain_lines
 from triggerscan.data.json_files import read_json
-from triggerscan.data.table import HEADER_NAMES, Table, column_key
+from triggerscan.data.table import HEADER_NAMES, Source, Table, column_key
+from triggerscan.data.workbooks import read_workbook
 from triggerscan.errors import TriggerscanError
 from triggerscan.settings import DataOptions
 
@@ -27,7 +26,7 @@ def open_table(
 ) -> Table:
     """`whole_lines`: in a log without a header, commas are part of the text."""
     if path.is_dir():
-        return binary_files.read_dataset_folder(path)
+        return read_dataset_folder(path, notes)
     if not path.is_file():
         raise TriggerscanError(f"No such file: {path}. Give --data a file of labelled texts.")
     try:
@@ -39,9 +38,9 @@ def open_table(
         ) from error
     named = (options.text_column, options.label_column)
     if magic == b"PAR1":
-        return binary_files.read_parquet(path)
+        return read_parquet(path)
     if magic == b"PK\x03\x04":
-        return binary_files.read_workbook(path, named, notes)
+        return read_workbook(path, named, notes)
     for start, kind in _REFUSED.items():
         if magic.startswith(start):
             raise TriggerscanError(
@@ -49,21 +48,18 @@ def open_table(
             )
     encoding = find_encoding(path, options.encoding, notes)
     if is_json(path, encoding):
-        return read_json(path, encoding, read_lines(path, encoding))
-
-    def read() -> Iterator[str]:
-        return _without_leading_blanks(read_lines(path, encoding))
-
+        return read_json(path, encoding, named)
+    first = next(filter(str.strip, read_lines(path, encoding)), "")
+    source = Source(path, "delimited", encoding)
     is_log = whole_lines and path.suffix.lower() in (".txt", ".log") and not any(named)
     if is_log and not HEADER_NAMES & {
-        *map(column_key, re.split("[\t,;|]", next(read(), "").replace('"', "")))
+        *map(column_key, re.split("[\t,;|]", first.replace('"', "")))
     }:
-        return read_plain_lines(read())
-    return read_delimited(path, read, named)
-
-
-def _without_leading_blanks(lines: Iterator[str]) -> Iterator[str]:
-    return itertools.dropwhile(lambda line: not line.strip(), lines)
+        table = read_plain_lines(read_lines(path, encoding))
+    else:
+        table = read_delimited(source, named)
+    table.source = source
+    return table
 
 
 def is_json(path: Path, encoding: str) -> bool:

@@ -5,8 +5,8 @@ import json
 import random
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +14,17 @@ from triggerscan.data import columns, limits
 from triggerscan.data.conversations import as_message, is_conversation
 from triggerscan.data.exports import as_plain_table
 from triggerscan.data.formats import open_table
-from triggerscan.data.table import Row, Table, cell_text, from_python
+from triggerscan.data.table import RecordRow, Row, Table, Unknown, cell_text, from_python
 from triggerscan.errors import TriggerscanError
 from triggerscan.prompts.inputs import Input
-from triggerscan.prompts.labels import FLAGS, as_number, as_score, label_key, split_labels
+from triggerscan.prompts.labels import (
+    FLAGS,
+    as_number,
+    as_score,
+    flags_as_numbers,
+    label_key,
+    split_labels,
+)
 from triggerscan.settings import DataOptions
 
 # So many rows are checked against their labels. The others serve as texts, up to the second limit.
@@ -38,6 +45,8 @@ class Samples:
     left_out: dict[str, int] = field(default_factory=dict)
     names: list[str] | None = None  # of the labels, where the source has a column for each
     spare: list[Input] = field(default_factory=list)  # further texts, with or without a label
+    # For each number among the answers, the name that another column gives it.
+    spelled_out: dict[str, str] = field(default_factory=dict)
 
     @property
     def texts(self) -> list[str]:
@@ -55,6 +64,19 @@ class Samples:
             )
         return [answer[0] for answer in self.answers]
 
+    def named_as(self, classes: Sequence[str] | None) -> "Samples":
+        """Numbers give way to the file's own names for them, if the model's classes have those."""
+        if not self.spelled_out or not classes or self.answers is None:
+            return self
+        if {*map(label_key, self.spelled_out.values())} <= {*map(label_key, classes)}:
+            answers = [tuple(self.spelled_out.get(x, x) for x in a) for a in self.answers]
+            return replace(self, answers=answers, spelled_out={})
+        note = (
+            f"The data calls its classes {[*self.spelled_out.values()][:6]} and the model "
+            f"{list(classes)[:6]}, so they were matched by number."
+        )
+        return replace(self, warnings=[*self.warnings, note], spelled_out={})
+
     def with_sets(self) -> "Samples":
         """As a multi-label model's: a cell may hold several labels, or none."""
         if self.answers is None:
@@ -62,7 +84,8 @@ class Samples:
         left_out = {reason: count for reason, count in self.left_out.items() if reason != _BLANK}
         notes = [note for note in self.warnings if note != _left_out_note(self.left_out)]
         answers = [
-            split_labels(a[0]) if len(a) == 1 and not self.names else a for a in self.answers
+            a if self.names else split_labels(a[0]) if len(a) == 1 else flags_as_numbers(a)
+            for a in self.answers
         ]
         return Samples(
             [*self.inputs, *self.blank],
@@ -86,6 +109,8 @@ class _Layout(NamedTuple):
     pair: int | None
     label: int | None
     flags: list[int]
+    names: int | None = None  # the column that spells out the label's numbers
+    ticks_only: bool = False  # the flags are 1 or empty, so empty means 0
 
 
 class _Row(NamedTuple):
@@ -108,23 +133,31 @@ class _Reservoir:
             yield row
 
 
+def open_samples(data: Any, options: DataOptions, notes: list[str]) -> Table:
+    if not isinstance(data, str | Path):
+        return as_plain_table(from_python(data), options, notes)
+    path = Path(data).expanduser()
+    if path.is_file() and path.stat().st_size > limits.MAX_FILE_BYTES:
+        raise limits.too_large(str(path), limits.MAX_FILE_BYTES, "bytes")
+    return as_plain_table(open_table(path, options, notes), options, notes)
+
+
 def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEEP) -> Samples:
     notes: list[str] = []
-    if isinstance(data, str | Path):
-        path = Path(data).expanduser()
-        if path.is_file() and path.stat().st_size > limits.MAX_FILE_BYTES:
-            raise limits.too_large(str(path), limits.MAX_FILE_BYTES, "bytes")
-        table = as_plain_table(open_table(path, options, notes))
-    else:
-        table = as_plain_table(from_python(data))
+    table = open_samples(data, options, notes)
     layout = _layout(table, options, notes)
     declared = dict(enumerate(table.class_names.get(table.columns[layout.label or 0], [])))
 
     left_out, blank = Counter({"stood above the table": len(table.preamble)}), list[Input]()
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
-    rows = _usable(table, layout, left_out, spellings, blank)
+    unknown: list[Input] = []
+    spelled_out: dict[str, set[str]] = defaultdict(set)
+    rows = _usable(table, layout, left_out, spellings, blank, unknown, spelled_out)
     texts = _Reservoir(MOST, seed)
     kept, count = _draw(texts.passing(rows), keep, seed, options.cutoff)
+    if not kept and unknown and layout.flags:
+        notes.append("Every row lacks one of the flags, so the texts count as unlabelled.")
+        return Samples(unknown[:keep], None, len(unknown), notes, spare=unknown[keep:])
     if not kept:
         raise TriggerscanError(
             f"No row has both a text and a label{': ' * bool(+left_out)}{_reasons(left_out)}. "
@@ -135,7 +168,9 @@ def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEE
         notes.append(f"Using {max(keep, MOST):,} of {count:,} rows, drawn by seed.")
     inputs = [row.input for row in kept]
     taken = set(inputs)
-    spare = [sample for sample in dict.fromkeys([*texts.held, *blank]) if sample not in taken]
+    spare = [
+        sample for sample in dict.fromkeys([*texts.held, *blank, *unknown]) if sample not in taken
+    ]
     del spare[max(0, MOST - len(inputs)) :]
     if set(spellings) == {HIDDEN}:
         notes.append(
@@ -145,10 +180,22 @@ def read_samples(data: Any, options: DataOptions, seed: int = 0, keep: int = KEE
         return Samples(inputs, None, count, notes, spare=spare)
     if declared and HIDDEN in spellings:
         raise TriggerscanError("Some labels are -1, which names no class. Leave those rows out.")
-    names = {key: _name(key, seen, declared) for key, seen in spellings.items()}
+    # "1,0" is a whole number as some spreadsheets write it, unless other cells list two numbers.
+    lists = any("," in key and as_number(key) is None for key in spellings)
+    names = {
+        key: key
+        if lists and "," in key and as_number(key) is not None
+        else _name(key, seen, declared)
+        for key, seen in spellings.items()
+    }
     answers = [tuple(names.get(key, key) for key in row.keys) for row in kept]
+    if disputed := len({*zip(inputs, answers, strict=True)}) - len(taken):
+        notes.append(f"{disputed:,} rows repeat a text with another label; the first one counts.")
     flags = [table.columns[index] for index in layout.flags] or None
-    return Samples(inputs, answers, count, notes, blank[: len(kept)], dict(left_out), flags, spare)
+    is_named = all(as_number(k) is not None and len(own) == 1 for k, own in spelled_out.items())
+    named = {label_key(k): min(own) for k, own in spelled_out.items() if is_named and not declared}
+    blank = blank[: len(kept)]
+    return Samples(inputs, answers, count, notes, blank, dict(left_out), flags, spare, named)
 
 
 def _layout(table: Table, options: DataOptions, notes: list[str]) -> _Layout:
@@ -163,7 +210,11 @@ def _layout(table: Table, options: DataOptions, notes: list[str]) -> _Layout:
             f"The column {unused[0]!r} holds texts too, and is not used. If the model reads "
             "pairs, name it with --pair-column."
         )
-    return _Layout(text, pair, label, flags)
+    ticks_only = bool(flags) and all(FLAGS.get(label_key(v)) for i in flags for v in values[i])
+    if ticks_only:
+        notes.append("The label columns hold no 0, so an empty or absent flag was read as 0.")
+    names = None if label is None else columns.names_column(table, label)
+    return _Layout(text, pair, label, flags, names, ticks_only)
 
 
 def _reasons(left_out: dict[str, int]) -> str:
@@ -177,7 +228,7 @@ def _left_out_note(left_out: dict[str, int]) -> str:
 
 def _name(key: str, spellings: Counter[str], declared: dict[int, str]) -> str:
     if (number := as_number(key)) is not None:
-        return declared.get(number, key)
+        return declared.get(number, str(number))
     return _tidy(spellings.most_common(1)[0][0] if len(spellings) == 1 else key)
 
 
@@ -193,6 +244,8 @@ def _usable(
     left_out: Counter[str],
     spellings: dict[str, Counter[str]],
     blank: list[Input],
+    unknown: list[Input],
+    spelled_out: dict[str, set[str]],
 ) -> Iterator[_Row]:
     width = len(table.columns)
     for number, row in enumerate(table.rows, 1):
@@ -212,14 +265,41 @@ def _usable(
             raise limits.too_large(f"Row {number}", limits.MAX_TEXT_CHARACTERS, "characters")
         if not sample.text or sample.pair == "":
             left_out["had no text"] += 1
+        elif reason := _why_unknown(table, row, cells, layout):
+            left_out[reason] += 1
+            unknown += [sample] * (len(unknown) < MOST)
         elif (layout.label is not None or layout.flags) and not names:
             left_out[_BLANK] += 1
             blank += [sample] * (len(blank) < MOST)
         else:
-            for name in names:
-                if len(spellings) < 10 * KEEP or label_key(name) in spellings:  # scores never recur
-                    spellings[label_key(name)][name] += 1
-            yield _Row(sample, tuple(map(label_key, names)))
+            keys = tuple(
+                n if "," in n and as_number(n) is not None else label_key(n) for n in names
+            )
+            for key, name in zip(keys, names, strict=True):
+                if len(spellings) < 10 * KEEP or key in spellings:  # scores never recur
+                    spellings[key][name] += 1
+            if layout.names is not None and len(keys) == 1 and keys[0] in spellings:
+                own = spelled_out[keys[0]]
+                own.update([label_key(cell_text(cells[layout.names]))][: len(own) < 2])
+            yield _Row(sample, keys)
+
+
+def _why_unknown(table: Table, row: Row, cells: Row, layout: _Layout) -> str | None:
+    """To a multi-label model no label is an answer too, so what is not known must not look so."""
+    if layout.label is not None:
+        cell = cells[layout.label]
+        if isinstance(cell, Unknown):
+            return cell.reason
+        has_nulls = isinstance(row, RecordRow) or table.arrow_schema is not None
+        return "had a null label" if cell is None and has_nulls else None
+    keys = {label_key(cell_text(cells[index])) for index in layout.flags}
+    if HIDDEN in keys or ("" in keys and not layout.ticks_only):
+        return "lacked one of the flags"
+    if layout.flags and isinstance(row, RecordRow):
+        late = (value for key, value in row.record.items() if str(key) not in table.columns)
+        if any(FLAGS.get(label_key(cell_text(value))) for value in late):
+            return "had a flag that the first records lack"
+    return None
 
 
 def _input(cells: Row, layout: _Layout, number: int) -> Input:
@@ -237,14 +317,12 @@ def _input(cells: Row, layout: _Layout, number: int) -> Input:
 
 def _labels(table: Table, cells: Row, layout: _Layout, number: int) -> list[str]:
     if layout.label is None:
-        flags = {
-            table.columns[i]: FLAGS.get(label_key(cell_text(cells[i]) or "0")) for i in layout.flags
-        }
-        if None in flags.values():
+        keys = {table.columns[i]: label_key(cell_text(cells[i])) for i in layout.flags}
+        if not {*keys.values()} <= {*FLAGS, HIDDEN, ""}:
             raise TriggerscanError(
                 f"Row {number} has a label column that holds neither 0 nor 1. Correct it."
             )
-        return [name for name, is_on in flags.items() if is_on]
+        return [name for name, key in keys.items() if FLAGS.get(key)]
     cell = cells[layout.label]
     values = cell.tolist() if getattr(cell, "ndim", 0) else cell
     values = values if isinstance(values, list | tuple) else [values]
@@ -258,7 +336,7 @@ def _labels(table: Table, cells: Row, layout: _Layout, number: int) -> list[str]
 
 def _stratum(keys: tuple[str, ...], cutoff: float | None) -> str:
     """Rows are drawn evenly from these."""
-    first = "".join(keys[:1])
+    first = label_key("".join(keys[:1]))
     if (score := as_score(first)) is not None and (cutoff is not None or as_number(first) is None):
         return str(score > (cutoff or 0))
     return "".join(split_labels(first)[:1])

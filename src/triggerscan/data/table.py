@@ -4,11 +4,13 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 from triggerscan.data.limits import MAX_COLUMNS, too_large
-from triggerscan.errors import TriggerscanError
+from triggerscan.errors import TriggerscanError, first_line
 
 Row = Sequence[Any]
 
@@ -28,6 +30,21 @@ LOOK_AHEAD = 200
 
 
 @dataclass
+class Source:
+    """The file that a table came from, as far as it takes to copy rows out of it unchanged."""
+
+    path: Path
+    kind: Literal["delimited", "lines", "json", "xlsx", "arrow"]
+    encoding: str = "utf-8"
+    opening: str = ""  # what a text file holds before its first row
+    sheet: str = ""  # the part of a workbook that holds the rows
+    # The keys of a JSON object that have a member for each row. None: its top has.
+    keys: list[str] | None = None
+    beside: dict[str, Any] = field(default_factory=dict)  # what its other keys hold
+    has_index: bool = False  # names for the rows that no column holds
+
+
+@dataclass
 class Table:
     columns: list[str]
     rows: Iterator[Row]
@@ -39,38 +56,50 @@ class Table:
     delimiter: str | None = None
     arrow_schema: Any = None
     header: Row | None = None  # as it stood in the source
-    # Of records that stood under one key of a JSON object: the object, and that key.
-    wrapper: tuple[dict[str, Any], str] | None = None
+    source: Source | None = None
 
 
-class RawRow(list[Any]):
-    """A row that remembers how its file spelled it."""
+class SourceRow(list[Any]):
+    """A row that remembers its `origin`: its lines in a text file, a list of its places in a sheet
+    or a JSON file, or its batch and place in Arrow data.
+    """
 
-    def __init__(self, cells: Iterable[Any], raw: str) -> None:
+    def __init__(self, cells: Iterable[Any], origin: Any) -> None:
         super().__init__(cells)
-        self.raw = raw
+        self.origin = origin
 
 
-class ArrowRow(list[Any]):
-    """A row that remembers its batch, since Python cannot hold every value of Arrow's."""
+class RecordRow(SourceRow):
+    """It remembers its record too, which may have keys that the first records lacked."""
 
-    def __init__(self, cells: Iterable[Any], batch: Any, place: int) -> None:
-        super().__init__(cells)
-        self.batch, self.place = batch, place
-
-
-class Line(dict[str, Any]):
-    """A record that remembers its line of JSON."""
-
-    raw: str
-
-
-class RecordRow(list[Any]):
-    """A row that remembers its record, which may have keys that the first records lacked."""
-
-    def __init__(self, record: Mapping[Any, Any], keys: Sequence[Any]) -> None:
-        super().__init__(map(record.get, keys))
+    def __init__(self, record: Mapping[Any, Any], keys: Sequence[Any], origin: Any) -> None:
+        super().__init__(map(record.get, keys), origin)
         self.record = record
+
+
+class Unknown(str):
+    """An empty cell whose label is not known, which differs from having none of several labels."""
+
+    reason: str
+
+    @classmethod
+    def because(cls, reason: str) -> "Unknown":
+        cell = cls()
+        cell.reason = reason
+        return cell
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Around a parser of a binary format, which raises all sorts on a damaged file."""
+    try:
+        yield
+    except TriggerscanError:
+        raise
+    except Exception as error:
+        raise TriggerscanError(
+            f"{path} is not readable as {kind}: {first_line(error)}. Export it again, or as CSV."
+        ) from error
 
 
 def cell_text(cell: Any) -> str:
@@ -85,17 +114,41 @@ def cell_text(cell: Any) -> str:
 
 
 def column_key(name: Any) -> str:
-    return re.sub(r"[\s_-]+", "_", cell_text(name).casefold())
+    return re.sub(r"[\s_-]+", "_", cell_text(name)[:200].casefold())
+
+
+def without_blanks(rows: Iterable[Row]) -> Iterator[Row]:
+    """An empty row becomes part of the origin of the row above it, or else of the first row."""
+    held: Any = None
+    origins: list[Any] = []
+
+    def joined() -> Row:
+        if len(origins) > 1 and origins[0] is not None:
+            parts = itertools.chain.from_iterable(origins)
+            held.origin = "".join(origins) if isinstance(origins[0], str) else list(parts)
+        origins.clear()
+        return held
+
+    for row in rows:
+        if any(map(cell_text, row)):
+            if held is not None:
+                yield joined()
+            held = row
+        origins.append(getattr(row, "origin", None))
+    if held is not None:
+        yield joined()
 
 
 def from_grid(grid: Iterable[Row], named: Iterable[str | None] = ()) -> Table:
     """Rows of cells, perhaps with a title above the header, perhaps with no header."""
-    rows = (row for row in grid if any(map(cell_text, row)))
+    rows = without_blanks(grid)
     head = list(itertools.islice(rows, LOOK_AHEAD))
     width = max(map(len, head), default=0)
     if width > MAX_COLUMNS:
         raise too_large("The table", MAX_COLUMNS, "columns")
-    known = HEADER_NAMES | {column_key(name) for name in named if name}
+    known = HEADER_NAMES | {
+        column_key(part) for name in named if name for part in (name, *name.split(","))
+    }
     filled = [sum(map(bool, map(cell_text, row))) for row in head]
     usual = max(set(filled), key=lambda count: (filled.count(count), count), default=0)
     start = next((i for i, count in enumerate(filled) if count >= min(usual, 2)), 0)
@@ -140,19 +193,27 @@ def _is_odd_one_out(row: Row, below: Sequence[Row]) -> bool:
     return bool(labels) and all(key not in column for key, column in labels)
 
 
-def from_records(records: Iterable[Any], where: str) -> Table:
-    """Dictionaries, pairs or bare texts."""
+def from_records(records: Iterable[Any], where: str, named: Iterable[str | None] = ()) -> Table:
+    """Dictionaries, pairs or bare texts. The origin of each is its place."""
+    return from_origins((([place], record) for place, record in enumerate(records)), where, named)
+
+
+def from_origins(
+    records: Iterable[tuple[Any, Any]], where: str, named: Iterable[str | None] = ()
+) -> Table:
+    """Each record after its origin."""
     records = iter(records)
     head = list(itertools.islice(records, LOOK_AHEAD))
-    stream = itertools.chain(head, records)
-    if head and isinstance(head[0], str):
-        return Table(["text"], ([_expect(r, str, where)] for r in stream))
-    if not head or not isinstance(head[0], Mapping):
-        return from_grid(_expect(r, (list, tuple), where) for r in stream)
-    keys = list(dict.fromkeys(key for r in head for key in _expect(r, Mapping, where)))
+    stream, first = itertools.chain(head, records), head[0][1] if head else None
+    if isinstance(first, str):
+        return Table(["text"], (SourceRow([_expect(r, str, where)], at) for at, r in stream))
+    if not isinstance(first, Mapping):
+        grid = (SourceRow(_expect(r, (list, tuple), where), at) for at, r in stream)
+        return from_grid(grid, named)
+    keys = list(dict.fromkeys(key for _, r in head for key in _expect(r, Mapping, where)))
     if len(keys) > MAX_COLUMNS:
         raise too_large(where, MAX_COLUMNS, "columns")
-    rows = (RecordRow(_expect(record, (dict, Mapping), where), keys) for record in stream)
+    rows = (RecordRow(_expect(r, (dict, Mapping), where), keys, at) for at, r in stream)
     return Table([str(key) for key in keys], rows)
 
 
@@ -168,15 +229,20 @@ def _expect(record: Any, kind: Any, where: str) -> Any:
 def from_columns(columns: Mapping[Any, Any], where: str) -> Table:
     """{"text": [...], "label": [...]}, or pandas' {"text": {"0": ...}, ...}."""
     values = list(columns.values())
+    if len(values) > MAX_COLUMNS:
+        raise too_large(where, MAX_COLUMNS, "columns")
+    names = [str(name) for name in columns]
     if values and all(isinstance(column, Mapping) for column in values):
-        values = [[column.get(key) for key in values[0]] for column in values]
+        keys = dict.fromkeys(key for column in values for key in column)
+        return Table(names, (SourceRow([own.get(key) for own in values], [key]) for key in keys))
     sized = all(hasattr(column, "__len__") and not isinstance(column, str) for column in values)
     if not sized or len({len(column) for column in values}) != 1:
         raise TriggerscanError(
             f"{where} is neither a list of records nor columns of equal length. Use "
             '[{"text": "…", "label": "…"}, …].'
         )
-    return Table([str(name) for name in columns], zip(*values, strict=True))
+    rows = enumerate(zip(*values, strict=True))
+    return Table(names, (SourceRow(cells, [place]) for place, cells in rows))
 
 
 def from_python(data: Any) -> Table:
@@ -194,5 +260,6 @@ def from_python(data: Any) -> Table:
         )
     table = from_records(data, "The data")
     features = getattr(data, "features", None) or {}
-    table.class_names = {k: list(f.names) for k, f in features.items() if hasattr(f, "names")}
+    kinds = {name: getattr(kind, "feature", kind) for name, kind in features.items()}
+    table.class_names = {k: list(f.names) for k, f in kinds.items() if hasattr(f, "names")}
     return table

@@ -13,7 +13,6 @@ from triggerscan.data.files import replacing
 from triggerscan.data.formats import open_table
 from triggerscan.data.table import HEADER_NAMES, RecordRow, Row, Table, cell_text, column_key
 from triggerscan.defend.guard import TriggerGuard
-from triggerscan.errors import TriggerscanError
 from triggerscan.settings import DataOptions
 
 
@@ -33,13 +32,7 @@ def filter_file(
     values = preview(table)
     column = text_column(table, values, options) if options.text_column else None
     _recover_rows(guard, table)
-    if table.wrapper and len(table.wrapper[0]) > 1 and {kept.suffix, flagged.suffix} != {".json"}:
-        raise TriggerscanError(
-            f"{data} has other keys beside {table.wrapper[1]!r}, which only JSON can keep. Write "
-            "to .json files."
-        )
-    if table.preamble and not all(writers.is_grid(path) for path in (kept, flagged)):
-        result.notes.append(f"{len(table.preamble)} lines above the header were not copied.")
+    result.notes += writers.check_fit(table, (kept, flagged), lambda v: _carries(guard, [v], None))
 
     with ExitStack() as stack:
         scratches = [stack.enter_context(replacing(path)) for path in (kept, flagged)]
