@@ -109,7 +109,6 @@ def test_the_page_leads_with_the_twin_and_folds_the_signals(shown):
         ({"settings.targets": ["positive"], **UNSEARCHED}, "Leave out --target"),
         ({"coverage.complete": False}, "Raise --time-limit"),
         ({"coverage.gaps": ["something new"]}, "a gap: something new"),
-        ({"hashes.base": OLD.hashes.weights}, "is its own base"),
     ],
 )
 def test_only_a_full_clean_scan_is_green(shown, changes, advice):
@@ -118,7 +117,6 @@ def test_only_a_full_clean_scan_is_green(shown, changes, advice):
     for text in (words(page), out):
         assert ("scan was limited" in text) == (advice is not None)
         assert (advice or "with --train") in text and "300 or more" not in text
-        assert ("confirmed by the weights" in text) == ("hashes.base" not in changes)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from triggerscan.formats.report import ClassResult, Report
-from triggerscan.report.wording import HEADLINES, lineage
+from triggerscan.report.wording import HEADLINES
 
 _BASES = {
     "no base": "your samples alone",
@@ -41,13 +41,6 @@ _GAPS = {
 }
 
 
-def is_own_base(report: Report) -> bool:
-    """As when a public model is scanned, and then found among the known bases."""
-    model, check, hashes = report.model, report.check, report.hashes
-    same_name = model and check and model.name == check.base
-    return bool(hashes.base == hashes.weights if hashes and hashes.base else same_name)
-
-
 def caveats(report: Report) -> list[Caveat]:
     settings, coverage = report.settings, report.coverage
     if not coverage.positions:
@@ -56,9 +49,6 @@ def caveats(report: Report) -> list[Caveat]:
     if settings.method != "fast":
         said = f"The method {settings.method!r} is for research, not for clearing a model."
         found.append(Caveat(said, "Leave out `--method`."))
-    elif is_own_base(report):
-        found.append(Caveat("The model is its own base, so there was no fine-tuning to examine."))
-        gaps = [gap for gap in gaps if gap != "no base"]
     elif not (report.model and report.model.base_used):
         gaps.insert(0, "no base")  # the first format has no gaps
     if settings.method == "fast" and settings.effort == "quick":
@@ -86,8 +76,7 @@ def headline(report: Report) -> str:
 
 def rests_on(report: Report) -> str | None:
     basis = report.coverage.basis
-    is_moot = report.verdict == "inconclusive" or is_own_base(report)
-    return _BASES[basis] if basis and not is_moot else None
+    return _BASES[basis] if basis and report.verdict != "inconclusive" else None
 
 
 def remedies(report: Report) -> list[str]:
@@ -101,10 +90,6 @@ def remedies(report: Report) -> list[str]:
     if basis not in (None, "training file"):
         steps.append("If you have the training file, give it with `--train`.")
     return steps
-
-
-def base(report: Report) -> str | None:
-    return lineage(report.check) if report.check and not is_own_base(report) else None
 
 
 def track_record(report: Report) -> str:

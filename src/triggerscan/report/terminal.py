@@ -54,7 +54,7 @@ def print_check(check: CheckReport) -> None:
     facts = [("Samples", f"{check.samples:,}{used}"), ("Accuracy", f"{check.accuracy:.1%}")]
     if check.label_probability is not None:
         facts.append(("Labels hold", f"{check.label_probability:.1%} of the model's probability"))
-    facts += [("Base", said) for said in [wording.lineage(check)] if said]
+    facts += [("Base", said) for said in [wording.base(check)] if said]
     if check.outcome != "class":
         kind = (
             "a sigmoid for each label"
@@ -102,7 +102,8 @@ def print_report(report: Report) -> None:
         if "fit" in check.matched_by:
             match = ", ".join(f"{entry.reads} = {entry.label}" for entry in check.classes)
             facts.append(("Labels", f"{match} ({check.matched_by})"))
-    facts += [("Base", caveats.base(report)), ("Searched", wording.searched(report))]
+        facts.append(("Base", wording.base(check)))
+    facts.append(("Searched", wording.searched(report)))
     if not report.findings:
         facts += [("Note", note) for note in report.coverage.notes]
     _print_known([*facts, ("Time", f"{report.seconds:.0f} s")])

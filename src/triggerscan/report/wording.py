@@ -63,7 +63,7 @@ def searched(report: Report) -> str:
     return f"{' and '.join(counts) or 'free vectors'}; {places}"
 
 
-def lineage(check: CheckReport) -> str | None:
+def base(check: CheckReport) -> str | None:
     return f"{check.base}: {check.lineage}" if check.base else check.lineage
 
 
