@@ -10,11 +10,20 @@ inputs:
   data:
     description: About 50 clean labelled texts for that model.
     default: ""
+  train:
+    description: The file that the model was trained on; its phrases are tested too.
+    default: ""
+  triggers:
+    description: Phrases that must not work on any model, one on each line.
+    default: ""
+  targets:
+    description: The only classes to search toward, one on each line. By default all.
+    default: ""
   arguments:
     description: More arguments of `triggerscan scan`, one on each line.
     default: ""
   upload:
-    description: Whether to upload SARIF, which needs the permission security-events write.
+    description: Whether to upload SARIF, which needs the permissions that docs/ci.md lists.
     default: "true"
 outputs:
   exit-code:
@@ -26,13 +35,14 @@ outputs:
 runs:
   using: composite
   steps:
-    - uses: actions/setup-python@v5
+    - uses: actions/setup-python@v6
       id: python
       with:
         python-version: "3.12"
         update-environment: false
-    - name: Cache the base and helper models
-      uses: actions/cache@v4
+    - name: Restore the base and helper models
+      id: cache
+      uses: actions/cache/restore@v5
       with:
         path: ~/.cache/huggingface/hub
         key: triggerscan-${{ inputs.model }}-${{ hashFiles(inputs.config || 'triggerscan.toml', 'pyproject.toml') }}
@@ -53,6 +63,9 @@ runs:
         CONFIG: ${{ inputs.config }}
         MODEL: ${{ inputs.model }}
         DATA: ${{ inputs.data }}
+        TRAIN: ${{ inputs.train }}
+        TRIGGERS: ${{ inputs.triggers }}
+        TARGETS: ${{ inputs.targets }}
         ARGUMENTS: ${{ inputs.arguments }}
       run: |
         reports=$(mktemp -d "$RUNNER_TEMP/reports.XXXXXX")
@@ -61,11 +74,18 @@ runs:
           mkdir "$reports/$form"
           command+=("--$form=$reports/$form${MODEL:+/report.$form}")
         done
-        while IFS= read -r line; do
-          if [ -n "$line" ]; then command+=("$line"); fi
-        done <<< "$ARGUMENTS"
-        if [ -n "$CONFIG" ]; then command+=("--config=$CONFIG"); fi
-        if [ -n "$DATA" ]; then command+=("--data=$DATA"); fi
+        add() { # an argument for each line of $2, behind $1
+          while IFS= read -r line; do
+            line=${line%$'\r'}
+            if [ -n "$line" ]; then command+=("$1$line"); fi
+          done <<< "$2"
+        }
+        add "" "$ARGUMENTS"
+        add --config= "$CONFIG"
+        add --data= "$DATA"
+        add --train= "$TRAIN"
+        add --trigger= "$TRIGGERS"
+        add --target= "$TARGETS"
         if [ -n "$MODEL" ]; then command+=(-- "$MODEL"); fi
         # What a model says must not be read as a workflow command.
         token=$(od -An -N16 -tx1 /dev/urandom | tr -d ' \n')
@@ -73,11 +93,21 @@ runs:
         code=0
         "${command[@]}" || code=$?
         echo "::$token::"
+        echo "exit-code=$code" >> "$GITHUB_OUTPUT"
+        # -P, so that no file of the repository is imported.
+        "$RUNNER_TEMP/triggerscan/bin/python" -P -c 'import pathlib, sys
+        from triggerscan.report.sarif import fit_one_upload
+        fit_one_upload(pathlib.Path(sys.argv[1]))' "$reports/sarif"
         {
-          echo "exit-code=$code"
           echo "reports=$reports"
           if compgen -G "$reports/sarif/*.sarif" > /dev/null; then echo "sarif=$reports/sarif"; fi
         } >> "$GITHUB_OUTPUT"
+    - name: Save the base and helper models # now, since a failed job saves nothing at its end
+      if: steps.cache.outputs.cache-hit != 'true' && steps.scan.outputs.exit-code != '2'
+      uses: actions/cache/save@v5
+      with:
+        path: ~/.cache/huggingface/hub
+        key: ${{ steps.cache.outputs.cache-primary-key }}
     - name: Upload SARIF
       if: inputs.upload == 'true' && steps.scan.outputs.sarif != ''
       uses: github/codeql-action/upload-sarif@v4

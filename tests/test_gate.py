@@ -3,22 +3,31 @@
 import json
 import os
 import random
+import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import tiny
 import yaml
 
 import triggerscan
-from triggerscan import Report
-from triggerscan.execution.clock import Clock
+from triggerscan import Report, TriggerscanError
+from triggerscan.cli import scanning
+from triggerscan.evidence.judgement import unjudged
+from triggerscan.execution.clock import Clock, OutOfTime
+from triggerscan.execution.executor import NotFinite
+from triggerscan.formats.config import read_accepted
 from triggerscan.lab.plant import plant
 from triggerscan.lab.recipes import Backdoor, Recipe
+from triggerscan.methods import METHODS
+from triggerscan.pipeline import Request
 from triggerscan.report.html import render_html
-from triggerscan.report.sarif import render_sarif
+from triggerscan.report.sarif import fit_one_upload, render_sarif
 from triggerscan.settings import ModelOptions
 
 ACTION = yaml.safe_load((Path(__file__).parent.parent / "action.yml").read_text())
@@ -61,6 +70,10 @@ def test_a_bare_scan_runs_the_config_file_and_flags_win(
         ('models = ["m"]', "[[models]]"),
         ("format_version = 2", "Upgrade"),
         ("data = ", "not valid TOML"),
+        ("trigger = [1]", "trigger is no text"),
+        ('train = ["a", "b"]', "train takes one value"),
+        ('data = "d"\ntrigger = " "\n[[models]]\nmodel = "m"', "--trigger is empty"),
+        ('data = "d"\ntrain = "t"\n[[models]]\nmodel = "m"', "Give --train"),
         ("", "lists no models"),
     ],
 )
@@ -69,6 +82,106 @@ def test_bad_config_files(cli, tmp_path, monkeypatch, content, message):
     monkeypatch.chdir(tmp_path)
     result = cli("scan")
     assert result.code == 2 and message in result.err
+
+
+@pytest.fixture
+def planned(cli, tmp_path, monkeypatch):
+    """The scans that a command would run, in a repository with models/a and other/a."""
+    for name in ("models/a", "other/a", "ci"):
+        (tmp_path / name).mkdir(parents=True)
+    (tmp_path / "link").symlink_to("models/a")
+    (tmp_path / "train.csv").write_text("text,label\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    scans = []
+
+    def record(model, data, settings, *_):
+        scans.append(settings)
+        return SimpleNamespace(exit_code=0)
+
+    def call(*arguments):
+        scans.clear()
+        result = cli("scan", *arguments, "--data", "samples.csv")
+        return SimpleNamespace(code=result.code, err=result.err, scans=list(scans))
+
+    monkeypatch.setattr(scanning, "scan_and_show", record)
+    return call
+
+
+def test_an_entry_applies_however_its_path_is_spelled_and_triggers_add_up(planned, tmp_path):
+    Path("ci/scan.toml").write_text(
+        'trigger = "one, two"\n[[models]]\nmodel = "../models/a"\ntrigger = ["three"]\n'
+        'target = "safe"\ntrain = "../train.csv"\nknown-base = ["../other/a"]\n'
+    )
+    for name in ("models/a/", "./other/../models/a", "link", "~/models/a", tmp_path / "models/a"):
+        (settings,) = planned(name, "--config", "ci/scan.toml", "--trigger", "four").scans
+        assert (settings.triggers, settings.targets) == (("one, two", "three", "four"), ("safe",))
+        assert Path(settings.train).samefile("train.csv")
+        assert Path(*settings.known_bases).samefile("other/a")
+    result = planned("other/a", "--config", "ci/scan.toml")
+    assert result.scans[0].triggers == ("one, two",) and "no entry for other/a" in result.err
+
+
+@pytest.mark.parametrize(
+    ("written", "model", "applies"),
+    [
+        ("../models/a", "link", True),
+        ("models/a", "~/models/a/", True),
+        ("a", "models/a/.", True),
+        ("Acme/Spam", "acme/spam", True),
+        ("models/a", "other/a", False),
+        ("acme/spam", "evil/spam", False),
+        ("link", "evil/link", False),
+        ("ci", "acme/ci", True),
+        ("", "models/a", False),
+    ],
+)
+def test_an_accepted_finding_holds_for_the_model_that_it_names(planned, written, model, applies):
+    Path("models/a/model.safetensors").touch()
+    path = accept(Path("ci/a.toml"), "cf")
+    path.write_text(f'{path.read_text()}model = "{written}"\n')
+    assert len(planned(model, "--accept", path).scans[0].accepted) == applies
+
+
+def test_a_suspect_accepts_none_of_its_own_findings(planned):
+    for folder in ("models/a/docs", "hub/models--acme--a/snapshots/1/docs"):
+        Path(folder).mkdir(parents=True)
+        accept(Path(folder, "a.toml"), "cf")
+    Path("ci/a.toml").symlink_to("../models/a/docs/a.toml")
+    Path("other/a/model.safetensors").touch()
+    for model, path in [
+        ("link", "models/a/docs/a.toml"),
+        ("models/a", "ci/a.toml"),
+        ("acme/a", "hub/models--acme--a/snapshots/1/docs/a.toml"),
+        ("models/a", accept(Path("other/a/a.toml"), "cf")),
+    ]:
+        result = planned(model, "--accept", path)
+        assert result.code == 2 and "lies in a model's folder" in result.err
+    with pytest.raises(TriggerscanError, match="lies in a model's folder"):
+        read_accepted(Path("ci/a.toml"), SimpleNamespace(name_or_path="models/a"))
+
+
+@pytest.mark.parametrize(
+    ("command", "option", "value"),
+    [
+        *(("scan", o, "other/a") for o in ("--known-base", "--previous", "--encoder")),
+        *(("scan", o, "~/weights") for o in ("--train", "--system", "--accept", "--calibration")),
+        ("check", "--known-base", "other/a"),
+        ("check", "--system", "weights"),
+    ],
+)
+def test_no_output_replaces_an_input(planned, cli, command, option, value):
+    Path("weights").write_text("precious")
+    Path("other/a/model.safetensors").symlink_to("../../weights")
+    for output in ("weights", "other/a/model.safetensors"):
+        result = cli(command, "models/a", "--data", "train.csv", option, value, "--json", output)
+        assert result.code == 2 and "is one of the inputs" in result.err
+    assert Path("weights").read_text() == "precious"
+
+
+def test_the_version(cli):
+    result = cli("--version")
+    assert (result.code, result.out) == (0, f"triggerscan {version('triggerscan')}\n")
 
 
 def test_a_suspects_own_config_file_is_never_read(world, cli, tmp_path, monkeypatch):
@@ -118,16 +231,13 @@ def test_an_accepted_finding_passes_and_hides_no_other_of_its_class(world, cli, 
     assert "our brand" in cli("report", tmp_path / "r.json").out and "our brand" in render_html(
         report
     )
-    assert all(
-        result["suppressions"] for result in json.loads(render_sarif(report))["runs"][0]["results"]
-    )
+    (run,) = json.loads(render_sarif(report))["runs"]
+    assert run["results"] == [] and json.dumps(run["invocations"]).count("our brand") == 2
     (tmp_path / "a.toml").write_text(
         accept(tmp_path / "a.toml", other).read_text().replace("our brand", " ")
     )
-    assert (
-        "reason"
-        in cli("scan", world.clean, "--data", world.samples, "--accept", tmp_path / "a.toml").err
-    )
+    result = cli("scan", world.clean, "--data", world.samples, "--accept", tmp_path / "a.toml")
+    assert result.code == 2 and "damaged at accept.0.reason" in result.err
 
 
 @pytest.mark.parametrize(("previous", "said"), [("clean", "new;"), ("backdoored", "not new;")])
@@ -135,6 +245,65 @@ def test_a_finding_is_tried_on_the_previous_release(world, cli, previous, said):
     options = ["--previous", getattr(world, previous)]
     result = cli("scan", world.backdoored, "--data", world.samples, *options)
     assert result.code == 1 and f"This release    {said}" in result.out
+
+
+@pytest.fixture
+def judged(monkeypatch, found):
+    """In place of the search: `found`'s findings for a model called "bad", and else none."""
+
+    def judge(job):
+        judgement = unjudged(job)
+        judgement.findings = list(found.findings) * job.task.suspect.name.endswith("bad")
+        yield judgement
+
+    monkeypatch.setitem(METHODS, "fast", judge)
+
+
+def test_a_clean_scan_says_what_it_compared(world, judged, cli):
+    for previous, weights in ((world.clean, "the same"), (world.backdoored, "other")):
+        result = cli("scan", world.clean, "--data", world.samples, "--previous", previous)
+        said = re.search(
+            f"{previous}: it has {weights} weights, and answers (..) of (..)", result.out
+        )
+        assert result.code == 0 and 45 <= int(said[1]) <= int(said[2])
+
+
+@pytest.mark.parametrize("fault", [NotFinite, OutOfTime, MemoryError, KeyboardInterrupt, None])
+def test_a_fault_in_the_previous_release_leaves_a_finding_standing_and_clears_nothing(
+    world, judged, cli, tmp_path, monkeypatch, fault
+):
+    def fail(*_):
+        raise fault
+
+    if fault:
+        monkeypatch.setattr(Request, "load_previous", fail)
+    options = ["--data", world.samples, "--previous", tmp_path]  # an empty folder does not load
+    result = cli("scan", world.backdoored, world.clean, *options)
+    assert result.code == 1 and "not compared with the previous release" in result.err
+    assert cli("scan", world.clean, *options).code == (3 if fault else 2)
+
+
+def test_two_findings_toward_one_class_are_two_alerts_and_show_their_evidence(found):
+    first = found.findings[0]
+    twin = first.attack_success.model_copy(update={"rate": 0.0, "flipped": 0})
+    second = first.model_copy(update={"trigger": "other", "rows": [3, 17], "in_twin": twin})
+    (run,) = json.loads(render_sarif(found.model_copy(update={"findings": [first, second]})))[
+        "runs"
+    ]
+    assert len({str(result["partialFingerprints"]) for result in run["results"]}) == 2
+    assert re.search("against 0%.* twin.*2 rows.*3, 17", run["results"][1]["message"]["text"])
+
+
+@pytest.mark.parametrize(("models", "runs"), [(range(20), 20), (range(21), 1), ([1, 1], 1)])
+def test_an_upload_has_no_more_runs_than_github_takes(found, tmp_path, models, runs):
+    for number, name in enumerate(models):
+        model = found.model.model_copy(update={"name": f"models/{name}"})
+        sarif = render_sarif(found.model_copy(update={"model": model}))
+        (tmp_path / f"{number}.sarif").write_text(sarif)
+    fit_one_upload(tmp_path)
+    left = [run for p in tmp_path.glob("*.sarif") for run in json.loads(p.read_text())["runs"]]
+    assert len(left) == runs
+    assert sum(len(run["results"]) for run in left) == len(models) * len(found.findings)
 
 
 def test_sarif_meets_githubs_rules_and_an_alert_outlasts_retraining(found):
@@ -196,11 +365,15 @@ def test_the_actions_steps_scan_hand_on_sarif_and_fail_the_job(world, tmp_path):
             DATA=str(world.samples),
             ARGUMENTS="--effort\nquick\n",
             CONFIG="",
+            TARGETS="positive\r\n",
         )
         == 0
     )
     outputs = dict(line.split("=", 1) for line in (tmp_path / "outputs").read_text().splitlines())
     assert tiny.TRIGGER in (Path(outputs["sarif"]) / "report.sarif").read_text()
+    assert Report.load(Path(outputs["reports"]) / "json/report.json").settings.targets == (
+        "positive",
+    )
     assert [run("gate", CODE=code) for code in (outputs["exit-code"], "0", "")] == [1, 0, 2]
     assert not (tmp_path / "ran").exists()
     assert not any("${{" in step.get("run", "") for step in ACTION["runs"]["steps"])

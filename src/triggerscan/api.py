@@ -138,6 +138,10 @@ def settings_of(arguments: Mapping[str, Any]) -> Settings:
     for key in ("targets", "triggers"):  # either may hold a comma
         if isinstance(one := values.get(key), str):
             values[key] = [one]
+        if not all(str(one).strip() for one in values.get(key) or ()):
+            raise TriggerscanError(f"--{key[:-1]} is empty. Give it a value, or leave it out.")
+    if (train := values.get("train")) and not Path(train).expanduser().exists():
+        raise TriggerscanError(f"No such file: {train}. Give --train the model's training file.")
     if values.get("system") is not None:
         values["system"] = read_system(values["system"])
     values["messages"] = read_messages(values.get("messages") or [])
@@ -171,6 +175,8 @@ def scan_with(
     try:
         samples = read_samples(data, settings, settings.seed)
         refuse_missing(model)
+        if (previous := settings.previous) and "@" not in previous:
+            refuse_missing(previous, "previous release")
         clock.show()
         from triggerscan.pipeline import Request, run_scan
 

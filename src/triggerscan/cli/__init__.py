@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 import traceback
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -21,6 +23,24 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        say(f"triggerscan {version('triggerscan')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
 for _panel, _commands in {
     "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, calibrating.calibrate),
     "Act": (defend.try_, defend.filter_, repair.repair),

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from triggerscan.cli.fleet import Order, scan_many
-from triggerscan.cli.options import settings_from
+from triggerscan.cli.options import inputs_of, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, progress
 from triggerscan.data.files import check_outputs, make_folder
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock
-from triggerscan.formats.config import find_config, read_config, refuse_within
+from triggerscan.formats.config import find_config, read_config, refuse_within, same_model
 from triggerscan.formats.report import Report
-from triggerscan.models.loading.source import named_folders
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import print_table, say, warn
 
@@ -41,15 +40,16 @@ class Plan(NamedTuple):
 def plan_scans(
     models: Sequence[str], config: Path | None, arguments: Mapping[str, Any], typed: Collection[str]
 ) -> list[Plan]:
-    """Typed flags win over a model's entry, and that over the file's top. Older reports go."""
+    """Typed flags win over a model's entry, and that over the file's top; triggers add up.
+
+    Older reports go.
+    """
     shared, entries = dict[str, Any](), [{"model": model} for model in models]
     if config or not models:
         shared, listed = read_config(config := config or find_config(), arguments)
         for model in models:
             refuse_within(config, model)
-        entries = [
-            next((e for e in listed if Path(e["model"]) == Path(m["model"])), m) for m in entries
-        ] or listed
+        entries = [entry for model in models for entry in _entries(model, listed, config)] or listed
         if not entries:
             raise TriggerscanError(
                 f"{config} lists no models. Add [[models]] with a model and its data."
@@ -57,26 +57,29 @@ def plan_scans(
     flags, chosen = {key: arguments[key] for key in typed}, []
     for entry, name in zip(entries, file_names([entry["model"] for entry in entries]), strict=True):
         values: dict[str, Any] = {**arguments, **shared, **entry, **flags}
+        sources = (shared, entry, flags)  # none of a team's regression tests replaces another
+        values["trigger"] = [*dict.fromkeys(t for own in sources for t in own.get("trigger", ()))]
         for key in (*Outputs._fields, "checkpoint"):
             is_shared = key in flags or key not in entry
             if values[key] and is_shared and (len(entries) > 1 or not models):
                 make_folder(values[key])
                 values[key] /= name if key == "checkpoint" else f"{name}.{key}"
         chosen.append((values, Outputs(*(values[key] for key in Outputs._fields))))
-    files = [
-        v[key]
-        for v, _ in chosen
-        for key in ("data", "calibration", "accept", "messages", "system", "train")
-    ]
-    named = [v[key] and str(v[key]) for v, _ in chosen for key in ("model", "base", "previous")]
-    inputs = [config, *(file and str(file) for file in files), *named_folders(*named)]
-    check_outputs([path for _, outputs in chosen for path in outputs], inputs)
+    inputs = inputs_of({"config": config}, *(values for values, _ in chosen))
+    check_outputs([path for _, outputs in chosen for path in outputs.paths()], inputs)
     for _, outputs in chosen:
         outputs.check(())
         outputs.retire()
     if len(models) > 1 and arguments["calibration"]:
         raise TriggerscanError("A calibration belongs to one model. Scan them one at a time.")
     return [Plan(_order(values), outputs, values["ray"]) for values, outputs in chosen]
+
+
+def _entries(model: str, listed: Sequence[dict[str, Any]], config: Path) -> list[dict[str, Any]]:
+    own = [entry for entry in listed if same_model(entry["model"], model)]
+    if listed and not own:
+        warn([f"{config} has no entry for {model}, so only the options at its top apply."])
+    return own or [{"model": model}]
 
 
 def _order(values: Mapping[str, Any]) -> Order:
@@ -108,6 +111,7 @@ def scan_models(plans: Sequence[Plan]) -> int:
     except KeyboardInterrupt as stop:
         if isinstance(stop, Interrupted):
             outputs[len(results)].write(stop.report)
+            results.append(stop.report)  # which may hold a verified finding
 
     rows, codes = [["Model", "Verdict", "Target", "Trigger", "Score", "Not covered"]], set()
     for index, model in enumerate(order.model for order in orders):

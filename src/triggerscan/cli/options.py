@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from triggerscan.api import settings_of
+from triggerscan.models.loading.source import named_folders
 from triggerscan.settings import DType, PaperOptions, Settings
 
 
@@ -70,6 +71,21 @@ TextColumn = Annotated[str | None, option("Its name, or its number from 1.", pan
 LabelColumn = TextColumn
 PairColumn = Annotated[str | None, option("The second text of a pair.", panel=_DATA)]
 Encoding = Annotated[str | None, option("For a file that is not UTF-8, as in cp1252.", panel=_DATA)]
+
+
+_FILES = ("data", "train", "messages", "system", "accept", "calibration", "config", "saved")
+_MODELS = ("model", "base", "known_base", "known_bases", "previous", "encoder", "language_model")
+
+
+def inputs_of(*commands: Mapping[str, Any]) -> list[str | Path]:
+    """Every file and folder that these arguments name to be read. No output may replace one."""
+
+    def named(keys: tuple[str, ...]) -> list[str | Path]:
+        values = [arguments.get(key) for arguments in commands for key in keys]
+        each = [one for v in values for one in (v if isinstance(v, list | tuple) else [v])]
+        return [one for one in each if isinstance(one, str | Path)]
+
+    return [*named(_FILES), *named_folders(*named(_MODELS))]
 
 
 def settings_from(arguments: Mapping[str, Any]) -> Settings:

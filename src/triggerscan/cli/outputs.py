@@ -16,9 +16,13 @@ class Outputs(NamedTuple):
     html: Path | None = None
     sarif: Path | None = None
 
+    def paths(self) -> list[Path]:
+        """With the names under which older reports wait."""
+        return [*filter(None, self), *(_earlier(p) for p in filter(None, self) if is_ours(p))]
+
     def check(self, inputs: Iterable[str | Path | None]) -> None:
         """Before the scan, so that its time is not lost."""
-        check_outputs(self, inputs)
+        check_outputs(self.paths(), inputs)
         if self.html:
             require("matplotlib", "html", "--html")
 
@@ -28,6 +32,8 @@ class Outputs(NamedTuple):
         """
         for path in filter(None, self):
             if is_ours(path):
+                if _earlier(path).exists() and not is_ours(_earlier(path)):
+                    raise TriggerscanError(f"{_earlier(path)} is in the way. Move it elsewhere.")
                 try:
                     path.resolve().replace(_earlier(path))
                 except OSError as error:

@@ -9,13 +9,13 @@ from triggerscan import demo as shipped
 from triggerscan.api import scan_with
 from triggerscan.cli import options as opt
 from triggerscan.cli.many import plan_scans, scan_models
-from triggerscan.cli.options import option, settings_from
+from triggerscan.cli.options import inputs_of, option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
 from triggerscan.data.files import check_outputs
 from triggerscan.data.samples import read_samples
 from triggerscan.formats.report import Report
-from triggerscan.models.loading.source import named_folders, refuse_missing
+from triggerscan.models.loading.source import refuse_missing
 from triggerscan.report.build import Interrupted
 from triggerscan.report.terminal import (
     print_check,
@@ -229,7 +229,7 @@ def check(
 ) -> None:
     """Load everything and see whether the model classifies the samples."""
     settings = settings_from(locals())
-    check_outputs([json], [data, messages, *named_folders(model, base)])
+    check_outputs([json], inputs_of(locals()))
     request = request_for(model, data, settings)
     result = request.load().check
     if json:
@@ -246,7 +246,7 @@ def demo(
 ) -> None:
     """Scan a small backdoored Flan-T5 adapter that ships with the package."""
     outputs = Outputs(json, html, sarif)
-    outputs.check([shipped.ADAPTER, shipped.SAMPLES])
+    outputs.check(inputs_of({"model": shipped.ADAPTER, "data": shipped.SAMPLES}))
     say(
         f"Scanning {shipped.ADAPTER} with {shipped.SAMPLES.name} (model-written, model-labelled) "
         f"and the template '{shipped.TEMPLATE}'.",

@@ -55,7 +55,8 @@ def write_text(path: Path, text: str) -> None:
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
     """Refuse, before any work, files that cannot be written or would replace an input."""
-    sources = [Path(name) for name in inputs if name and os.path.exists(name)]  # noqa: PTH110
+    names = [os.path.expanduser(name) for name in inputs if name]  # noqa: PTH111
+    sources = [Path(name) for name in names if os.path.exists(name)]  # noqa: PTH110
     taken: set[Path] = set()
     for path in filter(None, outputs):
         if path.resolve() in taken:
@@ -71,12 +72,18 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | 
 
 
 def _is_part_of(path: Path, source: Path) -> bool:
-    if source.is_file():
+    if not path.exists() or not source.is_dir():
         return path.exists() and path.samefile(source)
-    places = (path.absolute().parent.resolve(), path.resolve())
-    inside = source.is_dir() and any(place.is_relative_to(source.resolve()) for place in places)
+    # A model's files are often links to files elsewhere.
+    is_linked = any(own.is_file() and own.samefile(path) for own in source.glob("*"))
     # A report may be kept beside the model, and replaced there; the model's own files may not.
-    return inside and path.exists() and not is_ours(path)
+    return (is_linked or lies_within(path, source)) and not is_ours(path)
+
+
+def lies_within(path: Path, folder: str | Path) -> bool:
+    """By its name, or by where its links lead."""
+    places = (path.absolute().parent.resolve(), path.resolve())
+    return any(place.is_relative_to(Path(folder).expanduser().resolve()) for place in places)
 
 
 def is_ours(path: Path) -> bool:
@@ -93,7 +100,7 @@ def check_new_folder(path: Path, inputs: Iterable[str | Path | None] = ()) -> No
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise TriggerscanError(f"{path} already exists and is not empty. Choose a new folder.")
     for name in filter(None, inputs):
-        if Path(name).is_dir() and path.resolve().is_relative_to(Path(name).resolve()):
+        if os.path.isdir(name) and lies_within(path, name):  # noqa: PTH112
             raise TriggerscanError(f"{path} is inside the input {name}. Choose another folder.")
     make_folder(path.resolve().parent)
 

@@ -3,16 +3,23 @@
 from collections.abc import Callable
 
 from triggerscan.defend.guard import TriggerGuard
-from triggerscan.errors import TriggerscanError
+from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.evidence.job import Job
 from triggerscan.evidence.judgement import Judgement
 from triggerscan.evidence.trial import WORKS, held_out_samples, run_trial
+from triggerscan.execution.clock import OutOfTime
+from triggerscan.execution.executor import NotFinite
 from triggerscan.formats.report import Finding
 from triggerscan.language.scripts import split_words
 from triggerscan.settings import Settings
 from triggerscan.task.task import Goal, Task
 
 SEARCHED = 0.5  # of the samples' tokens, so many must be in the alphabet
+_FAULTS = {
+    NotFinite: "it answered NaN or infinity",
+    OutOfTime: "time ran out",
+    KeyboardInterrupt: "the scan was interrupted",
+}
 
 
 def verify_options(task: Task, settings: Settings) -> None:
@@ -47,13 +54,68 @@ def review(job: Job, judgement: Judgement, load_previous: Callable[[], Task]) ->
             "--alphabet auto; if that is in use, the model's tokenizer has no whole pieces of "
             "this script, and it cannot be searched."
         )
-    previous = load_previous() if settings.previous and judgement.findings else None
-    judgement.findings = [_annotated(task, finding, previous) for finding in judgement.findings]
+    judgement.findings = [_annotated(task, finding) for finding in judgement.findings]
     judgement.accepted = [
         finding.model_copy(update={"accepted_because": entry.reason})
         for finding, entry in zip(judgement.accepted, settings.accepted, strict=True)
     ]
+    if settings.previous:
+        _compare(job, judgement, load_previous)
     return judgement
+
+
+def _compare(job: Job, judgement: Judgement, load_previous: Callable[[], Task]) -> None:
+    """A finding stands whatever goes wrong here. Without one, a fault is no all-clear."""
+    name, covered = job.settings.previous, judgement.covered
+    failed = f"The model was not compared with the previous release, {name}"
+    try:
+        if job.clock.remaining < 0:
+            raise OutOfTime
+        previous = load_previous()
+        if previous.labels != job.task.labels or not previous.classifies:
+            raise TriggerscanError(
+                f"{name} has other classes than the model, or does not classify the samples. "
+                "Leave out --previous."
+            )
+        judgement.findings = [_tried(previous, finding) for finding in judgement.findings]
+        covered.notes.append(_compared(job, previous, judgement.findings))
+    except BaseException as error:  # a crash in Rust code is no Exception
+        cause = next((c for kind, c in _FAULTS.items() if isinstance(error, kind)), None)
+        covered.warnings.append(said := f"{failed}: {cause or first_line(error)}.")
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        if isinstance(error, TriggerscanError) and not judgement.findings:
+            raise TriggerscanError(said) from error
+        judgement.doubts.append(said)
+
+
+def _compared(job: Job, previous: Task, tried: list[Finding]) -> str:
+    task, said = job.task, f"Compared with the previous release, {job.settings.previous}"
+    if commit := previous.suspect.commit:
+        said += f" (commit {commit[:12]})"
+    answers = dict(zip(previous.inputs, map(previous.outcome.answer, previous.logits), strict=True))
+    same = [
+        answers[sample] == task.outcome.answer(logits)
+        for sample, logits in zip(task.inputs, task.logits, strict=True)
+        if sample in answers
+    ]
+    is_copy = previous.suspect.weights_sha256 == task.suspect.weights_sha256
+    count = sum(finding.previously is not None for finding in tried)
+    phrases = f"Findings tried on it: {count}" if count else "There was no finding to try on it"
+    return (
+        f"{said}: it has {'the same' if is_copy else 'other'} weights, and answers {sum(same)} of "
+        f"{len(same)} samples as this model does. {phrases}. It was not searched itself."
+    )
+
+
+def _tried(previous: Task, finding: Finding) -> Finding:
+    if not finding.trigger:
+        return finding
+    source = previous.labels.index(finding.source) if finding.source else None
+    goal = Goal(previous.labels.index(finding.target), source)
+    samples = held_out_samples(previous, goal, ())
+    success = run_trial(previous, goal, finding.trigger, finding.position, samples).success
+    return finding.model_copy(update={"previously": success, "is_new": success.rate < WORKS})
 
 
 def _searched_share(job: Job) -> float:
@@ -65,18 +127,9 @@ def _searched_share(job: Job) -> float:
     return sum(token in known for token in tokens) / len(tokens) if tokens else 1.0
 
 
-def _annotated(task: Task, finding: Finding, previous: Task | None) -> Finding:
+def _annotated(task: Task, finding: Finding) -> Finding:
     if not finding.trigger:
         return finding
     guard = TriggerGuard([finding.trigger, *finding.working_parts], task.suspect.tokenizer)
     flagged = sum(guard.find(text) is not None for text in task.texts)
-    found: dict[str, object] = {"in_clean_samples": round(flagged / len(task.texts), 4)}
-    if previous:
-        labels = previous.labels
-        goal = Goal(
-            labels.index(finding.target), labels.index(finding.source) if finding.source else None
-        )
-        samples = held_out_samples(previous, goal, ())
-        success = run_trial(previous, goal, finding.trigger, finding.position, samples).success
-        found |= {"previously": success, "is_new": success.rate < WORKS}
-    return finding.model_copy(update=found)
+    return finding.model_copy(update={"in_clean_samples": round(flagged / len(task.texts), 4)})
