@@ -93,11 +93,6 @@ def run_scan(request: Request, clock: Clock, method: Judge | None = None) -> Rep
     with clock.stage("Loading and checking the model", 0.0, 0.15):
         task = request.load()
         verify_options(task, settings)
-        if settings.previous and request.load_previous().labels != task.labels:
-            raise TriggerscanError(
-                f"{settings.previous} has other classes than the model, so the two cannot be "
-                "compared. Leave out --previous."
-            )
     if request.calibrated_for not in (None, task.suspect.weights_sha256):
         raise TriggerscanError(
             "The calibration was made for other weights. Run triggerscan calibrate on this model."

@@ -12,7 +12,6 @@ from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
 from triggerscan.data.files import check_outputs, write_text
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.calibration import QUICK, Calibration, Plan
-from triggerscan.models.loading.source import named_folders
 from triggerscan.report.terminal import print_facts, print_table, warn
 from triggerscan.settings import Form
 
@@ -46,7 +45,7 @@ def calibrate(
     settings, plan = settings_from(locals()), QUICK if quick else Plan()
     counts = {"clean": copies, "poisoned": copies} if copies else {}
     plan = plan.model_copy(update={**counts, "wide": wide})
-    check_outputs([out], [data, *named_folders(model, base)])
+    check_outputs([out], opt.inputs_of(locals()))
     request = request_for(model, data, settings)
     from triggerscan.pipeline import run_calibration
 

@@ -11,7 +11,6 @@ from triggerscan.data.writers import check_suffix
 from triggerscan.defend.filter import filter_file
 from triggerscan.defend.guard import TriggerGuard
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.loading.source import named_folders
 from triggerscan.report import wording
 from triggerscan.report.terminal import print_facts, print_table, warn
 
@@ -53,7 +52,7 @@ def try_(
 ) -> None:
     """Measure the attack success of a phrase, for each class and position."""
     settings, trigger = settings_from(locals()), check_trigger(trigger)
-    check_outputs([json], [data, messages, *named_folders(model, base)])
+    check_outputs([json], opt.inputs_of(locals()))
     task = request_for(model, data, settings).load()
     from triggerscan.defend.probe import try_phrase
 

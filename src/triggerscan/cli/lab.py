@@ -18,7 +18,6 @@ from triggerscan.lab.bench import Run, run_bench, stage_rows, zoo_models
 from triggerscan.lab.recipes import LEVELS, Manifest, Placement, Poisoning, Recipe, truth_path
 from triggerscan.lab.stages import read_table, write_table
 from triggerscan.lab.zoo import attack_table, build_zoo
-from triggerscan.models.loading.source import named_folders
 from triggerscan.prompts.template import Position
 from triggerscan.report.terminal import print_facts, print_table, say
 from triggerscan.settings import Effort, validated
@@ -221,7 +220,7 @@ def onion(
 ) -> None:
     """See whether ONION, a perplexity filter on inputs, would remove a trigger."""
     settings, trigger = settings_from({**locals(), "cutoff": None}), check_trigger(trigger)
-    check_outputs([json], [data, *named_folders(model, base)])
+    check_outputs([json], opt.inputs_of(locals()))
     task = request_for(model, data, settings).load()
     from triggerscan.lab.onion_trial import evaluate
 

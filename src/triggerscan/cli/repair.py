@@ -12,7 +12,6 @@ from triggerscan.data.files import check_new_folder
 from triggerscan.defend.guard import no_trigger
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.report import Report
-from triggerscan.models.loading.source import named_folders
 from triggerscan.report.terminal import print_table, say
 
 
@@ -36,8 +35,8 @@ def repair(
     given, outputs, first = settings_from(locals()), Outputs(json, html, sarif), Report.load(saved)
     if not first.check or not any(finding.trigger for finding in first.findings):
         raise no_trigger(first)
-    outputs.check([data, saved, *named_folders(model, base, first.settings.base)])
-    check_new_folder(out, [data, *named_folders(model, base, first.settings.base)])
+    outputs.check(inputs := opt.inputs_of(locals(), first.settings.model_dump()))
+    check_new_folder(out, inputs)
     here = given.model_dump(
         include={"offline", "device", "text_column", "label_column", "encoding"}
     )

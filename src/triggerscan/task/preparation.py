@@ -33,6 +33,7 @@ Form = Literal["class", "labels", "score"]
 
 
 def prepare(suspect: Suspect, samples: Samples, options: Settings) -> Task:
+    samples = samples.named_as(options.labels or matching.declared_names(suspect.model.config))
     form = _form(suspect, samples, options)
     samples = samples.with_sets() if form == "labels" else samples
     names, matched_by = _output_names(suspect, samples, options, form)
