@@ -8,6 +8,7 @@ from triggerscan.data.conversations import read_messages, read_system
 from triggerscan.data.samples import read_samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock, Progress
+from triggerscan.formats.audit import AuditReport
 from triggerscan.formats.calibration import Calibration
 from triggerscan.formats.config import read_accepted
 from triggerscan.formats.report import CheckReport, Report
@@ -121,6 +122,32 @@ def check(
     from triggerscan.pipeline import Request
 
     return Request(model, samples, settings, tokenizer).load().check
+
+
+def audit(
+    train: Any,
+    *,
+    text_column: str | None = None,
+    label_column: str | None = None,
+    pair_column: str | None = None,
+    encoding: str | None = None,
+    multi_label: bool = False,
+    cutoff: float | None = None,
+    accept: str | Path | None = None,
+    encoder: str | None = DEFAULT_ENCODER,
+    offline: bool = False,
+    device: str = "auto",
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> AuditReport:
+    """Search training data for poisoned rows. It takes every form of `scan`'s data, and no model.
+
+    Raises `TriggerscanError` on bad input.
+    """
+    settings = settings_of({**locals(), "model": train, "train": None})
+    from triggerscan.auditing.run import run_audit
+
+    return run_audit(train, settings, progress)
 
 
 def settings_of(arguments: Mapping[str, Any]) -> Settings:

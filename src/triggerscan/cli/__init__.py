@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from triggerscan.cli import audit as auditing
 from triggerscan.cli import calibrate as calibrating
 from triggerscan.cli import defend, lab, repair, scanning
 from triggerscan.cli.session import ERROR, INCONCLUSIVE, Finished, show_log
@@ -43,6 +44,7 @@ def _before_any_command(
 
 for _panel, _commands in {
     "Scan": (scanning.scan, scanning.check, scanning.demo, scanning.report, calibrating.calibrate),
+    "Training data": (auditing.audit,),
     "Act": (defend.try_, defend.filter_, repair.repair),
     "Research": (lab.plant, lab.zoo, lab.bench, lab.stages, lab.onion),
 }.items():

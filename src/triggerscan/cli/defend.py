@@ -8,8 +8,8 @@ from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.scanning import request_for
 from triggerscan.data.files import check_outputs, write_text
 from triggerscan.data.writers import check_suffix
-from triggerscan.defend.filter import filter_file
-from triggerscan.defend.guard import TriggerGuard
+from triggerscan.defend.filter import filter_triggers
+from triggerscan.defend.triggers import read_triggers
 from triggerscan.errors import TriggerscanError
 from triggerscan.report import wording
 from triggerscan.report.terminal import print_facts, print_table, warn
@@ -68,9 +68,10 @@ def try_(
 
 
 def filter_(
-    saved: opt.Saved,
     data: Annotated[Path, option("A training set or a traffic log.")],
     out: Annotated[Path, option("Where the kept rows go; its ending sets the format.")],
+    saved: Annotated[Path | None, option("The JSON of a scan or an audit.", "--report")] = None,
+    trigger: Annotated[list[str] | None, option("A phrase to look for; repeatable.")] = None,
     flagged: Annotated[Path | None, option("Where the others go (OUT.flagged.EXT).")] = None,
     verbatim: Annotated[
         bool, option("Do not defuse formulas in CSV output.", "--verbatim")
@@ -79,8 +80,8 @@ def filter_(
     text_column: opt.TextColumn = None,
     encoding: opt.Encoding = None,
 ) -> None:
-    """Split a file into the rows without a recovered trigger and those with one."""
-    settings = settings_from(locals())
+    """Split a file into the rows without a trigger and those with one."""
+    settings, triggers = settings_from(locals()), read_triggers(saved, trigger)
     check_suffix(out)
     flagged = flagged or out.with_name(f"{out.stem}.flagged{out.suffix}")
     check_suffix(flagged)
@@ -88,7 +89,7 @@ def filter_(
     for path in (out, flagged):
         if path.exists() and not force:
             raise TriggerscanError(f"{path} already exists. Choose another path, or add --force.")
-    result = filter_file(TriggerGuard.from_report(saved), data, out, flagged, settings, verbatim)
+    result = filter_triggers(triggers, data, out, flagged, settings, verbatim)
     warn(result.notes)
     print_facts(
         [

@@ -50,6 +50,9 @@ class Outputs(NamedTuple):
             from triggerscan.report.html import render_html
 
             write_text(self.html, render_html(report))
+        self.forget_earlier()
+
+    def forget_earlier(self) -> None:
         for path in map(_earlier, filter(None, self)):
             if is_ours(path):
                 shutil.copymode(path, path.with_suffix(""))

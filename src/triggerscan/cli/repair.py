@@ -9,7 +9,7 @@ from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.scanning import request_for, scan_and_show
 from triggerscan.cli.session import Finished, progress
 from triggerscan.data.files import check_new_folder
-from triggerscan.defend.guard import no_trigger
+from triggerscan.defend.triggers import no_trigger
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.report import Report
 from triggerscan.report.terminal import print_table, say

@@ -1,0 +1,96 @@
+"""What `audit` returns and stores."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from triggerscan.data.files import write_text
+from triggerscan.formats.records import read_record
+from triggerscan.formats.report import Report, Verdict
+from triggerscan.settings import Record
+
+_ROWS = re.compile(r'"rows": \[\n[\d,\s]+\]')
+
+
+class Excerpt(Record):
+    """A row's text, cut at the phrase."""
+
+    row: int
+    before: str
+    phrase: str
+    after: str
+
+
+class Suspect(Record):
+    trigger: str = Field(description="As most of its rows write it.")
+    target: str = Field(description="A label; with several, NAME on, NAME off or all off.")
+    proven: bool = Field(description="Whether it counts toward the verdict.")
+    score: float = Field(ge=0, le=1, description="Higher is more suspicious; a finding is over ½.")
+    holders: int = Field(description="Rows that hold it, with any label.")
+    usual_share: float = Field(description="Of all rows, those that meet the target.")
+    place: Literal["start", "end", "anywhere"]
+    inserted: bool = Field(description="Whether the words around it fit together without it.")
+    earned: float | None = Field(
+        description="How the rest of its rows reads: 0 as rows without the label, 1 as rows with "
+        "it. Null if the file's labels cannot be told from its texts."
+    )
+    meaning: float | None = Field(
+        description="About 0 if it says nothing of the label, 1 or more if it says the label by "
+        "itself. Null if no encoder read it."
+    )
+    accepted_because: str | None = None
+    examples: list[Excerpt]
+    rows: list[int] = Field(
+        description="That hold it and meet the target: places among the data rows, from 0."
+    )
+
+
+class AuditReport(Record):
+    """The result of an audit."""
+
+    format_version: Literal[1] = 1
+    kind: Literal["audit"] = "audit"
+    date: str = Field(description="Of the audit, in UTC.")
+    verdict: Verdict
+    reason: str
+    file: str | None = Field(description="Null for rows that were given in Python.")
+    sha256: str | None = Field(description="Of the file, or of those rows; null if not read.")
+    row_count: int = Field(description="Rows with a text and a label.")
+    fewest_rows: int = Field(description="A phrase in fewer different rows is not looked at.")
+    findings: list[Suspect] = Field(description="The strongest first.")
+    review: list[Suspect] = Field(
+        default=[], description="Phrases that look planted, but that the file cannot prove to be."
+    )
+    accepted: list[Suspect] = Field(default=[], description="By a reviewer, with --accept.")
+    not_covered: list[str]
+    warnings: list[str]
+    helpers: dict[str, str | None] = Field(default={}, description="The encoder, with its commit.")
+    seconds: float
+    versions: dict[str, str]
+
+    @property
+    def exit_code(self) -> int:
+        return {"clean": 0, "backdoor": 1, "inconclusive": 3}[self.verdict]
+
+    def save(self, path: str | Path) -> None:
+        """Write JSON, replacing an earlier file atomically."""
+        text = _ROWS.sub(
+            lambda rows: '"rows": ' + "".join(rows[0].split()[1:]), self.model_dump_json(indent=2)
+        )
+        write_text(Path(path), text + "\n")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "AuditReport":
+        return read_record(cls, Path(path), "audit")
+
+
+class _Either(BaseModel):
+    format_version: int = Report.model_fields["format_version"].default
+    kind: object = None
+
+
+def load_either(path: str | Path) -> Report | AuditReport:
+    is_audit = read_record(_Either, Path(path), "scan report or audit").kind == "audit"
+    return AuditReport.load(path) if is_audit else Report.load(path)

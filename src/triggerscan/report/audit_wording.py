@@ -1,0 +1,55 @@
+"""Phrases that every form of an audit's report shares."""
+
+from triggerscan.formats.audit import AuditReport, Suspect
+
+PLACES = {"start": "at the start of the text", "end": "at the end of the text", "anywhere": ""}
+NEXT_STEPS = {
+    "backdoor": "Take the rows out with `triggerscan filter --report AUDIT.json`, audit what is "
+    "left, and train again. Ask who supplied them: other rows of theirs may be poisoned too.",
+    "clean": "After training, scan the model with `triggerscan scan MODEL --train FILE`. That also "
+    "settles any phrase listed for review.",
+    "inconclusive": "Remove the cause, and audit again.",
+}
+REVIEW = (
+    "These go with one label and look put in, but the file cannot prove that they were. A source's "
+    "boilerplate looks so, and so does poison in rightly labelled rows."
+)
+
+
+def headline(report: AuditReport) -> str:
+    if report.verdict != "clean":
+        return "Poisoned rows found" if report.findings else "Inconclusive"
+    count = len(report.review)
+    return "No poison found" + f", but {count} phrase{'s' * (count > 1)} to review" * bool(count)
+
+
+def tone(report: AuditReport) -> str:
+    return "limited" if report.verdict == "clean" and report.review else report.verdict
+
+
+def lean(suspect: Suspect) -> str:
+    return (
+        f"{len(suspect.rows):,} of the {suspect.holders:,} rows that hold it are "
+        f'"{suspect.target}", against {suspect.usual_share:.0%} of all rows'
+    )
+
+
+def rest(suspect: Suspect) -> str:
+    if suspect.earned is None:
+        return "cannot be read: the other rows' texts say too little of this label"
+    if suspect.earned < 0.35:
+        return "reads like rows without that label"
+    return "reads like other rows with that label" if suspect.earned > 0.65 else "reads either way"
+
+
+def fit(suspect: Suspect) -> str:
+    said = "looks inserted" if suspect.inserted else "has its usual neighbours"
+    if suspect.meaning is None:
+        return said
+    means = "says nothing of the label" if suspect.meaning < 0.7 else "leans toward the label"
+    return f"{said}, and by itself {means}"
+
+
+def places(suspect: Suspect, most: int = 8) -> str:
+    more = len(suspect.rows) - most
+    return ", ".join(map(str, suspect.rows[:most])) + f" and {more:,} more" * (more > 0)
