@@ -114,11 +114,8 @@ _TOOLS = {
 }
 
 
-def as_plain_table(
-    table: Table, options: DataOptions | None = None, notes: list[str] | None = None
-) -> Table:
+def as_plain_table(table: Table, options: DataOptions, notes: list[str]) -> Table:
     """With a column of texts and one of labels, where the source nests or joins them."""
-    options, notes = options or DataOptions(), [] if notes is None else notes
     head: list[Any] = list(itertools.islice(table.rows, LOOK_AHEAD))
     table.rows = itertools.chain(head, table.rows)
     if head and isinstance(head[0], RecordRow):

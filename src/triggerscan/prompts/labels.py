@@ -33,6 +33,7 @@ def as_score(label: str) -> float | None:
     return score if math.isfinite(score) else None
 
 
+@lru_cache(maxsize=4096)
 def split_labels(cell: str) -> tuple[str, ...]:
     """Several labels in one cell: "a,b", "a|b", "a;b", "a#b", or as Python prints a collection."""
     inner = _WRAPPER.sub(r"\1", cell[:10_000]).strip()
