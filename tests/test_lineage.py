@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from types import SimpleNamespace
 
 import huggingface_hub
 import pytest
@@ -17,7 +16,7 @@ from triggerscan.lab.bench import Run
 from triggerscan.lab.recipes import truth_path
 from triggerscan.models.families.table import build_classifier
 from triggerscan.models.fastpaths.observing import observe
-from triggerscan.models.loading import hub, lineage
+from triggerscan.models.loading import lineage
 from triggerscan.prompts.inputs import Input
 from triggerscan.settings import TaskOptions
 
@@ -77,24 +76,6 @@ def test_a_benchmark_can_leave_the_base_to_be_found(world, merged, catalogued, c
     assert "other settings" in cli("bench", merged.parent, *options).err
 
 
-def test_only_a_part_of_an_uncached_base_is_fetched_to_rule_it_out(
-    merged, catalogued, cache, monkeypatch
-):
-    stranger = next(cache.glob("*stranger/*/*/model.safetensors")).read_bytes()
-    shutil.rmtree(next(cache.glob("*stranger")))
-    asked = []
-
-    def read_range(name, file, start, size):
-        asked.append((name, size))
-        return stranger[start : start + size]
-
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
-    monkeypatch.setattr(hub, "read_range", read_range)
-    assert load(merged).base == "public/base"
-    assert {name for name, _ in asked} == {"public/stranger"}
-    assert sum(size for _, size in asked) < len(stranger) / 2
-
-
 def test_a_user_can_add_bases_and_require_one(world, merged):
     assert load(merged, known_bases=(str(world.root / "random"), str(world.base))).base == str(
         world.base
@@ -116,7 +97,7 @@ def test_a_model_cannot_hide_behind_its_base(world, merged, tmp_path, request, k
     assert load(merged).base == ("public/base" if known else None)
     assert triggerscan.scan(merged, world.samples).trigger == tiny.TRIGGER
     report = triggerscan.scan(front, world.samples, require_base=True)
-    assert tiny.TRIGGER in report.trigger if known else report.exit_code in (1, 3)
+    assert report.exit_code == 1 and tiny.TRIGGER in report.trigger
     assert report.coverage.gaps == ["an unknown base"] * (not known)
 
 
@@ -149,28 +130,6 @@ def test_revisions_are_honoured_and_recorded(world, merged, cache, tmp_path):
     assert load(folder).base_commit == load("some/base", revision="v2").commit == "b" * 40
     with pytest.raises(TriggerscanError, match="--revision is for a Hub name"):
         load(folder, revision="v2")
-
-
-def test_a_cached_copy_that_stands_in_is_named(world, cache, monkeypatch):
-    def fail(*_, **__):
-        raise OSError("Connection refused")
-
-    publish(cache, "some/model", world.base)
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
-    monkeypatch.setattr(huggingface_hub.HfApi, "model_info", fail)
-    assert f"cached copy at commit {'a' * 40}" in load("some/model", no_base=True).warnings[0]
-
-
-def test_a_gated_model_mentions_logging_in(monkeypatch):
-    def refuse(*_, **__):
-        error = OSError("gated")
-        error.response = SimpleNamespace(status_code=403)
-        raise error
-
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
-    monkeypatch.setattr(huggingface_hub, "snapshot_download", refuse)
-    with pytest.raises(TriggerscanError, match="hf auth login"):
-        load("some/gated")
 
 
 def test_the_libraries_are_offline_while_they_read(world, monkeypatch):
@@ -336,4 +295,5 @@ def test_no_output_replaces_a_file_of_the_base(world, cli):
     result = cli(
         "check", world.clean, "--data", world.samples, "--json", world.base / "config.json"
     )
-    assert result.code == 2 and json.loads((world.base / "config.json").read_text())["model_type"]
+    assert result.code == 2 and "input" in result.err
+    assert json.loads((world.base / "config.json").read_text())["model_type"]

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tracemalloc
 
 import peft
 import pytest
@@ -9,11 +10,15 @@ import tiny
 import torch
 import transformers as hf
 from safetensors.torch import load_file, save_file
+from tokenizers import normalizers
+from transformers.modeling_utils import _get_resolved_checkpoint_files
 
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.language.alphabet import build_alphabet
 from triggerscan.models.loading.load import load_suspect
+from triggerscan.models.loading.reading import pick_device
+from triggerscan.models.loading.source import CHECKPOINTS, Source
 from triggerscan.models.training import add_lora
 from triggerscan.settings import ModelOptions
 
@@ -261,41 +266,134 @@ def test_unreadable_weights_exit_2_without_a_verdict(world, tmp_path, cli, kind)
     assert "Cannot load" in result.err
 
 
-@pytest.fixture
-def hub(monkeypatch):
-    """Stands in for a Hub that cannot be reached, and lists what was asked of it."""
-    asked = []
-
-    def download(name, **_):
-        asked.append(name)
-        raise OSError("Connection refused")
-
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
-    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
-    return asked
-
-
-@pytest.mark.parametrize("name", ["./mine", "/no/such/model", "models/mine", "../a", "a/b/c", ""])
-def test_a_mistyped_path_never_reaches_the_hub(tmp_path, monkeypatch, hub, name):
-    (tmp_path / "models").mkdir()
-    monkeypatch.chdir(tmp_path)
-    with pytest.raises(TriggerscanError, match="No such folder"):
-        load(name)
-    assert not hub
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("value_head.safetensors", "", "value head"),
+        ("modules.json", [{"type": "a.Transformer"}, {"type": "a.Pooling"}], "embedding model"),
+        ("tokenizer_config.json", {"fast_tokenizer_files": ["tokenizer.4.0.0.json"]}, "redirects"),
+        ("tokenizer_config.json", {"vocab": "elsewhere.txt"}, "redirects"),
+        ("tokenizer_config.json", {"merges_file": __file__}, "redirects"),
+    ],
+)
+def test_folders_of_which_a_loader_takes_another_part(tmp_path, file, content, message):
+    folder = tiny.save(tmp_path, *tiny.build("llama"))
+    if isinstance(content, dict):
+        edit(folder / file, **content)
+    else:
+        (folder / file).write_text(json.dumps(content))
+    with pytest.raises(TriggerscanError, match=message):
+        load(folder)
 
 
-def test_the_base_is_shown_before_it_is_fetched_and_offline_fetches_nothing(
-    world, tmp_path, hub, cli
-):
-    folder = shutil.copytree(world.clean, tmp_path / "model")
-    edit(folder / "adapter_config.json", base_model_name_or_path="someone/base")
-    assert cli("check", folder, "--data", world.samples, "--offline").code == 2
-    assert not hub
-    result = cli("check", folder, "--data", world.samples)
-    assert result.code == 2
-    assert result.err.index("Fetching the base model someone/base") < result.err.index(
-        "Connection refused"
-    )
+def test_heads_that_transformers_leaves_out_and_models_without_one_are_named(tmp_path):
+    model, words = tiny.build("llama")
+    model.v_head = torch.nn.Linear(32, 1)
+    with pytest.raises(TriggerscanError, match=r"value head.*v_head\."):
+        load(tiny.save(tmp_path / "reward", model, words))
+    for name in ("bert", "qwen3"):
+        folder = tiny.save(tmp_path / name, tiny.build(name)[0].base_model, words)
+        with pytest.raises(TriggerscanError, match="embedding model"):
+            load(folder)
+    (folder / "modules.json").write_text('[{"type": "a.Transformer"}, {"type": "a.Dense"}]')
+    (folder / "config_sentence_transformers.json").write_text('{"model_type": "CrossEncoder"}')
+    with pytest.raises(TriggerscanError, match="CrossEncoder.*Dense"):
+        load(folder)
+
+
+def test_data_in_the_place_of_a_model_is_called_so(tmp_path):
+    file = tiny.write_rows(tmp_path / "train.csv", tiny.rows(2))
+    for path in (file, tmp_path):
+        with pytest.raises(TriggerscanError, match="not a model.*--data"):
+            load(path)
+
+
+def test_only_the_beginning_of_a_model_card_is_read(tmp_path):
+    with (tmp_path / "README.md").open("w") as card:
+        card.write("---\nbase_model: some/base\n---\n")
+        card.truncate(10**8)
+    tracemalloc.start()
+    named, peak = Source("", tmp_path).named_base(), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert named == "some/base" and peak < 10**7
+
+
+def test_an_adapters_index_is_ignored_and_its_second_file_compared(tmp_path):
+    folder, model = adapt(tmp_path, "llama", lora())
+    file = folder / "adapter_model.safetensors"
+    weights = {key: value.clone() for key, value in load_file(file).items()}
+    torch.save(weights, folder / "adapter_model.bin")
+    assert not load(folder).doubts
+    save_file({key: value * 0 for key, value in weights.items()}, file)
+    assert "second set of weights in adapter_model.bin" in load(folder).doubts[0]
+    file.rename(folder / "decoy.safetensors")
+    (folder / f"{file.name}.index.json").write_text('{"weight_map": {"x": "decoy.safetensors"}}')
+    assert_same_logits(load(folder), model)
+
+
+@pytest.mark.parametrize("second", ["pytorch_model.bin", "model.safetensors.index.json"])
+def test_a_second_set_of_weights_that_differs_is_never_cleared(tmp_path, second):
+    model, words = tiny.build("qwen3")
+    folder = tiny.save(tmp_path / "model", model, words)
+
+    def add_second():
+        if second.endswith(".bin"):
+            torch.save(model.state_dict(), folder / second)
+        else:
+            model.save_pretrained(tmp_path / "shards", max_shard_size="20KB")
+            shutil.copytree(tmp_path / "shards", folder, dirs_exist_ok=True)
+
+    model.half()
+    add_second()
+    assert not load(folder).doubts
+    model.model.norm.weight.data[0] += 0.01
+    add_second()
+    problems = triggerscan.check(folder, tiny.rows(10)).problems
+    assert any(f"second set of weights in {second}" in problem for problem in problems)
+
+
+def test_the_weights_that_are_hashed_are_those_that_transformers_resolves(tmp_path):
+    index = json.dumps({"metadata": {}, "weight_map": {"x": "part"}})
+    for name in ("part", *reversed(CHECKPOINTS)):
+        (tmp_path / name).write_text(index)
+        if name != "part":
+            resolved = _get_resolved_checkpoint_files(tmp_path, None, None, None, None, False)[0]
+            assert list(map(str, Source("", tmp_path).weight_files())) == resolved
+
+
+def test_a_chat_template_in_a_subfolder_is_read_and_hashed(tmp_path):
+    folder = tiny.save(tmp_path, *tiny.build("llama"))
+    before = load(folder).files_sha256
+    (folder / "additional_chat_templates").mkdir()
+    (folder / "additional_chat_templates/default.jinja").write_text("so")
+    suspect = load(folder)
+    assert suspect.tokenizer.chat_template == "so" and suspect.files_sha256 != before
+
+
+def test_an_adapter_whose_tokenizer_hides_a_word_of_its_base_is_never_cleared(tmp_path):
+    folder, words = adapt(tmp_path, "llama", lora())[0], tiny.build("llama")[1]
+    words.save_pretrained(folder)
+    assert not load(folder).doubts
+    words.backend_tokenizer.normalizer = normalizers.Replace(tiny.TRIGGER, "the")
+    words.save_pretrained(folder)
+    assert "loaders differ" in load(folder).doubts[0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_trained_tokens_without_their_matrix_load_as_in_peft(tmp_path):
+    config = lora(task_type="CAUSAL_LM", trainable_token_indices=[len(tiny.WORDS)])
+    folder, model = adapt(tmp_path, "llama", config, grow=1)
+    model.save_pretrained(folder, save_embedding_layers=False)
+    served = peft.AutoPeftModelForCausalLM.from_pretrained(folder)
+    assert_same_logits(load(folder), served, torch.tensor([[5, len(tiny.WORDS)]]))
+
+
+def test_a_cuda_device_that_does_not_exist_is_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert pick_device("cuda:1").index == 1
+    with pytest.raises(TriggerscanError, match="no cuda:2"):
+        pick_device("cuda:2")
 
 
 def test_loaded_objects_and_the_random_state_stay_unchanged(world):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from triggerscan.formats.report import CheckReport
 from triggerscan.models.classifier import Classifier
-from triggerscan.models.loading.load import Suspect
+from triggerscan.models.loading.suspect import Suspect
 from triggerscan.prompts.inputs import Input
 from triggerscan.task.checking import FEW_OF_A_LABEL
 from triggerscan.task.outcomes import Outcome

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from triggerscan.errors import TriggerscanError, first_line, unreadable
 from triggerscan.models.fidelity import agree, sample_outputs
+from triggerscan.models.loading.configs import SPARE_VALUES
+from triggerscan.models.loading.reading import read_tokenizer
 from triggerscan.models.loading.source import Source
 
 # Kinds whose effect is a change of the weights, which merging reproduces.
@@ -19,8 +22,7 @@ _HEADS = ("classifier.out_proj.weight", "head.out_proj.weight", "classifier.weig
 _PREFIX = "base_model.model."
 
 
-def read_weights(source: Source) -> dict[str, Tensor]:
-    path = source.weight_files()[0]
+def read_weights(path: Path) -> dict[str, Tensor]:
     try:
         if path.suffix == ".safetensors":
             return load_file(path)
@@ -55,7 +57,7 @@ def attach(source: Source, weights: dict[str, Tensor], base: Any, absent: Collec
     """The base wrapped in the adapter. `absent` names the weights that the base's files lack."""
     import peft
 
-    _fit_embeddings(base, weights)
+    _fit_embeddings(base, weights, source)
     try:
         config = peft.PeftConfig.from_pretrained(str(source.folder))
         config.base_model_name_or_path = base.name_or_path
@@ -81,15 +83,20 @@ def attach(source: Source, weights: dict[str, Tensor], base: Any, absent: Collec
     return wrapped
 
 
-def _fit_embeddings(base: Any, weights: dict[str, Tensor]) -> None:
-    """An adapter saved after tokens were added carries a larger embedding matrix."""
+def _fit_embeddings(base: Any, weights: dict[str, Tensor], source: Source) -> None:
+    """To the matrix that the adapter carries; else, as AutoPeftModel does, to its tokenizer."""
     embedding = base.get_input_embeddings()
     name = next(name for name, module in base.named_modules() if module is embedding)
     for suffix in ("weight", "base_layer.weight", "token_adapter.base_layer.weight"):
         saved = weights.get(f"{_PREFIX}{name}.{suffix}")
-        if saved is not None and len(saved) != len(embedding.weight):
-            base.resize_token_embeddings(len(saved), mean_resizing=False)
+        if saved is not None:
+            if len(saved) != len(embedding.weight):
+                base.resize_token_embeddings(len(saved), mean_resizing=False)
             return
+    if source.has_tokenizer and "tokenizer_class" in source.read_json("tokenizer_config.json"):
+        rows, width = embedding.weight.shape
+        if 0 < ((tokens := len(read_tokenizer(source))) - rows) * width < SPARE_VALUES:
+            base.resize_token_embeddings(tokens)
 
 
 def untouched(wrapped: Any, supplied: Collection[str]) -> set[Tensor]:

@@ -11,6 +11,7 @@ import transformers
 
 from triggerscan.errors import TriggerscanError, unreadable
 from triggerscan.models.kinds import Kind
+from triggerscan.models.loading.refusals import own_head
 from triggerscan.models.loading.source import Source
 
 # For keys that make objects one by one. Sizes of tensors are checked against the files.
@@ -20,7 +21,7 @@ _LIMITS = {
     r"^(r|init_r|target_r|rank_pattern)$": 8_192,
     r"^layer_replication$": 2_000,
 }
-_SPARE_VALUES = 300_000_000  # beyond one for each byte of the files: new heads, masks, positions
+SPARE_VALUES = 300_000_000  # beyond one for each byte of the files: new heads, masks, positions
 _OTHER_TASKS = {
     "ForTokenClassification": "a token classifier (a tagger)",
     "ForQuestionAnswering": "a question-answering model",
@@ -51,7 +52,7 @@ def refuse_oversized(source: Source, auto_class: Any, config: Any) -> None:
         empty = auto_class.from_config(config, trust_remote_code=False)
     values = sum(tensor.numel() for tensor in (*empty.parameters(), *empty.buffers()))
     stored = sum(path.stat().st_size for path in source.weight_files())
-    if values > stored + _SPARE_VALUES:
+    if values > stored + SPARE_VALUES:
         raise TriggerscanError(
             f"The config of {source.name} describes {values:,} weights, but its files hold only "
             f"{stored:,} bytes. Get a sound copy."
@@ -81,7 +82,10 @@ def read_config(source: Source) -> Any:
         # By the user's own loader, which reads some configs as another architecture.
         with tempfile.TemporaryDirectory() as folder:
             (Path(folder) / "config.json").write_text(json.dumps(_without_kernels(content)))
-            return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+            config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        if extra := getattr(type(config), "extra_files", ()):
+            raise own_head(source.name, extra[0])
+        return config
     except TriggerscanError:
         raise
     except Exception as error:  # a damaged file can surface as any error
@@ -104,3 +108,14 @@ def kind_of(config: Any, class_name: str = "") -> Kind:
     if config.is_encoder_decoder:
         return "seq2seq"
     return "head" if type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING else "causal"
+
+
+def activation_of(config: Any) -> str | None:
+    """The name of what the config says that one output passes through before a user sees it."""
+    own = getattr(config, "sentence_transformers", None)
+    named = own.get("activation_fn") if isinstance(own, dict) else None
+    if named := named or getattr(config, "sbert_ce_default_activation_function", None):
+        return str(named).rpartition(".")[2]
+    # A CrossEncoder's default, and that of a pipeline.
+    is_sigmoid = own is not None or config.problem_type == "multi_label_classification"
+    return "Sigmoid" if is_sigmoid else None

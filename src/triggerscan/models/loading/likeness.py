@@ -1,24 +1,23 @@
 """Whether a checkpoint is a model's relative, from a few thousand of its weights."""
 
+import io
 import json
 import re
 import statistics
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from triggerscan.models.loading import hub
-from triggerscan.models.loading.source import MAX_CONFIG_BYTES, Source
+from triggerscan.models.loading.layout import layout_of
+from triggerscan.models.loading.source import CHECKPOINTS, MAX_CONFIG_BYTES, Source
 
 MATRICES, VALUES = 7, 4096
-_DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 _IN_A_BLOCK = re.compile(r"\.\d+\..*weight$")
-
-Reader = Callable[[int, int], bytes]  # so many bytes from an offset
 
 
 class Patch(NamedTuple):
@@ -48,16 +47,27 @@ def patches_of(model: Any) -> dict[str, Patch]:
 def cosine_with_folder(patches: Mapping[str, Patch], source: Source) -> float:
     """The median over the matrices: above 0.99 for a model's base, and about 0 for a stranger."""
     try:
-        files = source.weight_files()
-        return _median(patches, dict(pair for path in files for pair in _from_file(patches, path)))
+        theirs: dict[str, Tensor] = {}
+        for path in source.weight_files():
+            theirs.update(_from_folder(patches, path))
+        return _median(patches, theirs)
     except Exception:  # a damaged file is nobody's base
         return 0.0
 
 
 def cosine_with_hub(patches: Mapping[str, Patch], name: str) -> float:
-    """Fetches about 150 kB. Raises what `hub.read_range` does."""
-    read = partial(hub.read_range, name, "model.safetensors")
-    return _median(patches, dict(_from_safetensors(patches, read)))
+    """Fetches a few hundred kB. Raises what `hub.RemoteFile` does."""
+    for weight_set in CHECKPOINTS:
+        with suppress(FileNotFoundError):
+            try:
+                return _median(patches, dict(_from_hub(patches, name, weight_set)))
+            except OSError:
+                raise
+            except Exception as error:  # as above, but an archive's reader also wraps a failed read
+                if isinstance(cause := error.__context__, OSError):
+                    raise cause from None
+                return 0.0
+    raise FileNotFoundError(name)
 
 
 def _median(patches: Mapping[str, Patch], theirs: Mapping[str, Tensor]) -> float:
@@ -69,30 +79,30 @@ def _median(patches: Mapping[str, Patch], theirs: Mapping[str, Tensor]) -> float
     return statistics.median(cosines) if 2 * len(cosines) > len(patches) else 0.0
 
 
-def _from_file(patches: Mapping[str, Patch], path: Path) -> Iterator[tuple[str, Tensor]]:
+def _from_hub(
+    patches: Mapping[str, Patch], name: str, weight_set: str
+) -> Iterator[tuple[str, Tensor]]:
+    files = [weight_set]
+    if weight_set.endswith(".json"):
+        places = json.loads(hub.RemoteFile(name, weight_set).read(MAX_CONFIG_BYTES))["weight_map"]
+        files = sorted({shard for tensor, shard in places.items() if _key(tensor) in patches})
+    for file in files:
+        yield from _from_file(patches, io.BufferedReader(hub.RemoteFile(name, file), 16_384), file)
+
+
+def _from_folder(patches: Mapping[str, Patch], path: Path) -> Iterator[tuple[str, Tensor]]:
     if path.suffix == ".safetensors":
         with path.open("rb") as file:
-
-            def read(start: int, size: int) -> bytes:
-                file.seek(start)
-                return file.read(size)
-
-            yield from _from_safetensors(patches, read)
+            yield from _from_file(patches, file, path.name)
         return
     for name, weight in torch.load(path, map_location="cpu", weights_only=True).items():
         if (patch := patches.get(key := _key(name) or "")) and patch.shape == tuple(weight.shape):
             yield key, weight.flatten()[patch.start : patch.start + len(patch.values)]
 
 
-def _from_safetensors(patches: Mapping[str, Patch], read: Reader) -> Iterator[tuple[str, Tensor]]:
-    size = int.from_bytes(read(0, 8), "little")
-    for name, entry in json.loads(read(8, min(size, MAX_CONFIG_BYTES))).items():
-        patch = patches.get(key := _key(name) or "")
-        if (
-            patch
-            and patch.shape == tuple(entry["shape"])
-            and (dtype := _DTYPES.get(entry["dtype"]))
-        ):
-            start = 8 + size + entry["data_offsets"][0] + patch.start * dtype.itemsize
-            raw = bytearray(read(start, len(patch.values) * dtype.itemsize))
-            yield key, torch.frombuffer(raw, dtype=dtype)
+def _from_file(
+    patches: Mapping[str, Patch], file: IO[bytes], name: str
+) -> Iterator[tuple[str, Tensor]]:
+    for tensor, stored in layout_of(file, name).items():
+        if (patch := patches.get(key := _key(tensor) or "")) and patch.shape == stored.shape:
+            yield key, stored.read(file, patch.start, len(patch.values))

@@ -1,7 +1,6 @@
 """Finds the model that a suspect was tuned from. Only weights decide, never a name or a config."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -61,7 +60,8 @@ class Lineage:
 
     def __init__(self, model: Any, options: ModelOptions) -> None:
         self.patches: Mapping[str, Patch] = patches_of(model)
-        self.options, self.warnings = options, list[str]()
+        self.options, self.warnings = options, list[str]()  # which matter if no base is found
+        self.unasked: list[str] = []  # warnings that a nearer base may have been missed
         config = (
             model.config.get_text_config(decoder=False)
             if hasattr(model.config, "text_config")
@@ -87,7 +87,7 @@ class Lineage:
         for name in self.options.known_bases:
             source = locate(name, offline=offline or is_cached(name), role=_ROLE)
             found.append((self.cosine(source), partial(_itself, source), "among --known-base"))
-        whole, asking = [], not hub.is_offline(offline)
+        asking = not hub.is_offline(offline)
         for base in self.shortlist:
             fetch = partial(from_hub, base.name, offline=is_cached(base.name), role=_ROLE)
             try:
@@ -98,35 +98,38 @@ class Lineage:
                     found.append(
                         (cosine_with_hub(self.patches, base.name), fetch, "in the catalogue")
                     )
-            except LookupError as error:
-                whole += [fetch] * (error.args[0] not in (401, 403))
-            except (OSError, ValueError) as error:
+            except (FileNotFoundError, PermissionError):
+                continue
+            except OSError as error:
                 asking = False
-                self.warnings.append(f"The Hub could not be asked for possible bases ({error}).")
+                self.unasked.append(
+                    f"The Hub could not be asked whether {base.name} or a later candidate is the "
+                    f"base ({error}). Try again, or give --base."
+                )
         for cosine, get, where in sorted(found, key=lambda entry: -entry[0]):
             if cosine >= RELATED:
                 try:
                     yield Ancestor(get(), True, _confirmed(f"found {where}", cosine))
                 except TriggerscanError as error:
                     self.warnings.append(f"A likely base is not used. {error}")
-        for fetch in whole:  # those of which no part can be fetched alone
-            with suppress(TriggerscanError):
-                if (cosine := self.cosine(source := fetch())) >= RELATED:
-                    yield Ancestor(source, True, _confirmed("found in the catalogue", cosine))
 
-    def _is_far_away(self, name: str) -> bool:
-        """Whether a part of a Hub model shows that the whole is not worth fetching."""
-        with suppress(TriggerscanError, LookupError, OSError, ValueError):
+    def _reason_not_to_fetch(self, name: str) -> str | None:
+        """A part of a Hub model can show that the whole is not worth it."""
+        try:
             refuse_missing(name)
-            if not (Path(name).exists() or is_cached(name) or hub.is_offline(self.options.offline)):
-                return cosine_with_hub(self.patches, name) < RELATED
-        return False
+            if Path(name).exists() or is_cached(name) or hub.is_offline(self.options.offline):
+                return None
+            return _unrelated(name) if cosine_with_hub(self.patches, name) < RELATED else None
+        except (TriggerscanError, FileNotFoundError, PermissionError, hub.NoParts):
+            return None  # fetching it will say what is the matter, if anything is
+        except OSError as error:
+            return f"The Hub could not be asked about the base {name} ({error}). Give --base."
 
     def _claimed(self, claim: str | Source | None) -> Iterator[Ancestor]:
         seen: set[Path] = set()
         while claim and len(seen) < MAX_GENERATIONS:
-            if isinstance(claim, str) and self._is_far_away(claim):
-                self.warnings.append(_unrelated(claim))
+            if isinstance(claim, str) and (reason := self._reason_not_to_fetch(claim)):
+                self.warnings.append(reason)
                 return
             try:
                 source = (

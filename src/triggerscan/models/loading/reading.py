@@ -1,6 +1,7 @@
 """Reads configs, weights and tokenizers through transformers, running none of a folder's code."""
 
 import copy
+import os
 import shutil
 import tempfile
 import warnings
@@ -17,6 +18,7 @@ from triggerscan.errors import TriggerscanError, first_line, unreadable
 from triggerscan.models.kinds import AUTO_CLASSES, Kind
 from triggerscan.models.loading.configs import kind_of, read_config, refuse_absurd, refuse_oversized
 from triggerscan.models.loading.hub import no_requests
+from triggerscan.models.loading.refusals import redirected
 from triggerscan.models.loading.source import Source
 
 
@@ -27,10 +29,14 @@ def quiet(seed: int = 0) -> Iterator[None]:
     level, bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
     logs.set_verbosity(logs.CRITICAL)
     logs.disable_progress_bar()
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    kind, count = (
+        (accelerator.type, torch.accelerator.device_count()) if accelerator else ("cpu", 0)
+    )
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        with warnings.catch_warnings(), torch.random.fork_rng(range(count), device_type=kind):
             warnings.simplefilter("ignore")
-            torch.default_generator.manual_seed(seed)
+            torch.manual_seed(seed)  # on every device
             yield
     finally:
         logs.set_verbosity(level)
@@ -44,6 +50,11 @@ def pick_device(name: str) -> torch.device:
         return torch.device(next(kind for kind, there in present.items() if there))
     if not present[name.partition(":")[0]]:
         raise TriggerscanError(f"PyTorch sees no {name} device here. Use --device cpu.")
+    if int(name.partition(":")[2] or 0) >= max(1, count := torch.cuda.device_count()):
+        raise TriggerscanError(
+            f"PyTorch sees {count} CUDA devices here, so there is no {name}. They count from "
+            "cuda:0, among those in CUDA_VISIBLE_DEVICES."
+        )
     return torch.device(name)
 
 
@@ -51,6 +62,17 @@ def read_model(
     source: Source, auto_class: str, dtype: str = "float32", outputs: int | None = None
 ) -> tuple[Any, set[str]]:
     """The model, and the names of the weights that its files did not supply."""
+    return read_checkpoint(source, auto_class, dtype, outputs)[:2]
+
+
+def read_checkpoint(
+    source: Source,
+    auto_class: str,
+    dtype: str = "float32",
+    outputs: int | None = None,
+    weight_set: str = "model.safetensors",
+) -> tuple[Any, set[str], set[str]]:
+    """Also the names of the weights that it did not take. A later `weight_set` can be asked for."""
     try:
         with no_requests():
             config, loader = read_config(source), getattr(transformers, auto_class)
@@ -58,12 +80,15 @@ def read_model(
                 refuse_absurd(source.name, outputs, "num_labels")
                 config.num_labels, config.problem_type = outputs, None
             refuse_oversized(source, loader, copy.deepcopy(config))
+            if weight_set == "model.safetensors.index.json":
+                config.transformers_weights = weight_set
             model, info = loader.from_pretrained(
                 source.folder,
                 config=config,
                 dtype=getattr(torch, dtype),
                 trust_remote_code=False,
                 weights_only=True,
+                use_safetensors=False if ".bin" in weight_set else None,
                 local_files_only=True,
                 ignore_mismatched_sizes=True,
                 output_loading_info=True,
@@ -72,7 +97,8 @@ def read_model(
         raise
     except Exception as error:  # a damaged file can surface as any error
         raise unreadable(source.name, error) from error
-    return model, {*info["missing_keys"], *(entry[0] for entry in info["mismatched_keys"])}
+    absent = {*info["missing_keys"], *(entry[0] for entry in info["mismatched_keys"])}
+    return model, absent, set(info["unexpected_keys"])
 
 
 def stored_dtype(source: Source, wanted: str) -> str:
@@ -97,23 +123,39 @@ def read_tokenizer(source: Source, base: Source | None = None) -> Any:
             f"{source.name} has no tokenizer files. Save the tokenizer into that folder, or "
             "name the model that it came from with --base."
         )
-    files = {path.name: path for path in base.tokenizer_files()} if base and not own else {}
-    files |= {path.name: path for path in source.tokenizer_files()}
+    files = {
+        str(path.relative_to(part.folder)): path
+        for part in ([base, source] if base and not own else [source])
+        for path in part.tokenizer_files()
+    }
     # Without a class in its own config, a tokenizer is chosen by the model's.
     configs = [part.folder / "config.json" for part in (source, base) if part]
     files |= {path.name: path for path in configs[::-1] if path.is_file() and _names_a_type(path)}
+    # A folder that suffices is read where it lies, so that transformers chooses the files.
+    is_whole = own and (
+        files.get("config.json") == configs[0]
+        or "tokenizer_class" in source.read_json("tokenizer_config.json")
+    )
     try:
         with no_requests(), tempfile.TemporaryDirectory() as folder:
-            for name, path in files.items():
+            for name, path in () if is_whole else files.items():
+                (Path(folder) / name).parent.mkdir(exist_ok=True)
                 shutil.copyfile(path, Path(folder) / name)
-            return transformers.AutoTokenizer.from_pretrained(
-                folder, trust_remote_code=False, local_files_only=True
+            place = source.folder if is_whole else Path(folder)
+            tokenizer = transformers.AutoTokenizer.from_pretrained(
+                place, trust_remote_code=False, local_files_only=True
             )
     except Exception as error:  # as above
         raise TriggerscanError(
             f"Cannot load the tokenizer of {source.name}: {first_line(error)}. Save it again, or "
             "install what it asks for."
         ) from error
+    for key, value in tokenizer.init_kwargs.items():
+        # Older releases saved paths that are no longer read, or that lead nowhere.
+        is_read = key.endswith("_file") and key != "special_tokens_map_file"
+        if is_read and os.path.isfile(str(value)) and Path(value).parent != place:  # noqa: PTH113
+            raise redirected(source.name, f"{key} in tokenizer_config.json")
+    return tokenizer
 
 
 def _names_a_type(config: Path) -> bool:
