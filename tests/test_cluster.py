@@ -7,6 +7,7 @@ import pytest
 import tiny
 
 import triggerscan
+from triggerscan import TriggerscanError
 from triggerscan.execution import cluster
 
 PAPER = {"beam": 2, "max_tokens": 2, "penalty": 0.05, "top": 1}
@@ -40,6 +41,25 @@ def test_the_report_is_that_of_one_process_even_if_a_worker_is_killed(world, ray
     assert killed and len(results) > 16
 
 
-def test_many_models_are_spread_over_workers(world, ray, cli):
-    result = cli("scan", world.clean, world.backdoored, "--data", world.samples, "--ray", "local")
-    assert result.code == 1 and "clean" in result.out and tiny.TRIGGER in result.out
+def test_many_models_are_spread_over_workers(world, ray, cli, tmp_path):
+    options = ["--data", world.samples, "--ray", "local", "--json", tmp_path / "reports"]
+    assert cli("scan", world.clean, world.backdoored, *options).code == 1
+    reports = map(triggerscan.Report.load, (tmp_path / "reports").glob("*.json"))
+    found = {report.model.name: report.exit_code for report in reports}
+    assert found == {str(world.clean): 0, str(world.backdoored): 1}
+
+
+def test_a_busy_cluster_lends_what_is_free_and_a_full_one_is_an_error(ray, monkeypatch):
+    class Idle:
+        def __init__(self, device):
+            pass
+
+    (first,) = cluster.start_workers(ray, "cpu", Idle, most=1)
+    (second,) = cluster.start_workers(ray, "cpu", Idle)
+    monkeypatch.setattr(cluster, "PLACE_SECONDS", 0.5)
+    with pytest.raises(TriggerscanError, match="no free core"):
+        cluster.start_workers(ray, "cpu", Idle)
+    with pytest.raises(TriggerscanError, match="no GPU"):
+        cluster.start_workers(ray, "cuda:1", Idle)
+    for worker in (first, second):
+        ray.kill(worker)

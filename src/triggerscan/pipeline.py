@@ -46,8 +46,9 @@ class Request:
         with quiet(), no_requests():
             return prepare(suspect, self.samples, self.settings)
 
-    def load_classifier(self) -> Classifier:
-        return self.load().classifier
+    def load_classifier(self, device: str | None = None) -> Classifier:
+        settings = self.settings.model_copy(update={"device": device or self.settings.device})
+        return replace(self, settings=settings).load().classifier
 
     def load_previous(self) -> Task:
         """The model's last release, which may have another base."""

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from triggerscan.api import scan_with
 from triggerscan.errors import TriggerscanError, first_line
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.report import Report
 from triggerscan.settings import Settings
+
+SCAN_SECONDS = 86_400  # that a scan on a cluster may take without --time-limit
 
 
 class Order(NamedTuple):
@@ -42,11 +44,43 @@ def scan_many(orders: Sequence[Order], address: str | None, clock: Clock) -> Ite
     from triggerscan.execution import cluster
 
     with cluster.connected(address) as ray, clock.stage("Scanning on the cluster", 0.0, 1.0):
-        resources = cluster.worker_resources(ray, orders[0].settings.device)[1]
-        remote = ray.remote(max_retries=cluster.RESTARTS, **resources)(_scan_or_explain)
-        for index, reference in enumerate([remote.remote(order) for order in orders], 1):
-            try:
-                yield ray.get(reference)
-            except ray.exceptions.RayError as error:
-                yield f"A Ray worker failed for good: {first_line(error)}."
-            clock.show(index / len(orders))
+        workers = cluster.start_workers(ray, orders[0].settings.device, _Scanner, most=len(orders))
+        try:
+            for index, result in enumerate(_spread(ray, workers, orders), 1):
+                yield result
+                clock.show(index / len(orders))
+        finally:
+            for worker in workers:
+                ray.kill(worker)
+
+
+class _Scanner:
+    def __init__(self, device: str) -> None:
+        self.device = device
+
+    def scan(self, order: Order) -> Report | str:
+        settings = order.settings.model_copy(update={"device": self.device})
+        return _scan_or_explain(order._replace(settings=settings))
+
+
+def _spread(ray: Any, workers: list[Any], orders: Sequence[Order]) -> Iterator[Report | str]:
+    """Each order goes to the next worker that is idle."""
+    from triggerscan.execution import cluster
+
+    patience = max(order.settings.time_limit or SCAN_SECONDS for order in orders)
+    idle, waiting, busy, sent = list(workers), list(orders), dict[Any, Any](), list[Any]()
+    for index in range(len(orders)):
+        while index == len(sent) or sent[index] in busy:
+            while idle and waiting:
+                sent.append(idle[-1].scan.remote(waiting.pop(0)))
+                busy[sent[-1]] = idle.pop()
+            if not (done := ray.wait([*busy], timeout=patience + cluster.PIECE_SECONDS)[0]):
+                yield from ["No Ray worker answered in time. See `ray status`."] * (
+                    len(orders) - index
+                )
+                return
+            idle.append(busy.pop(done[0]))
+        try:
+            yield ray.get(sent[index])
+        except ray.exceptions.RayError as error:
+            yield cluster.failure(ray, error)
