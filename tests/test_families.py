@@ -226,10 +226,10 @@ def test_the_label_is_read_in_the_form_that_the_model_uses():
     assert classifier.answers[1] == (len(tiny.WORDS),)
 
 
-def with_chat(template):
+def with_chat(template, **options):
     model, words = tiny.build("qwen3")
     words.chat_template = template
-    return build_classifier(model, words, "causal", tiny.LABELS, TaskOptions())
+    return build_classifier(model, words, "causal", tiny.LABELS, TaskOptions(**options))
 
 
 @pytest.mark.parametrize(
@@ -242,13 +242,39 @@ def test_the_trigger_precedes_the_cue_and_the_label_follows_the_thinking_block(c
     assert prompt.endswith("</think>\n\n")
 
 
+PARTS = "{{ m.content | selectattr('type', 'eq', 'text') | map(attribute='text') | join | trim }}"
+
+
+@pytest.mark.parametrize(
+    "turn", [PARTS, "{%generation%}{{ {'z': 'é<', 'a': m.content} | tojson }}{%endgeneration%}"]
+)
+def test_a_chat_template_renders_as_in_transformers(turn):
+    template = "<s>{% for m in messages %}\n  {{ m.role }}: " + turn + "\n{% endfor %} Answer:"
+    prompter = with_chat(template, system='be "fair" ').prompter
+    for text in ("good film", ' a "b"\n<c> é\\ '):
+        turns = {"system": 'be "fair" ', "user": f"{text} \t\t"}
+        messages = [
+            {"role": role, "content": [{"type": "text", "text": own}] if turn == PARTS else own}
+            for role, own in turns.items()
+        ]
+        served = prompter.tokenizer.apply_chat_template(messages, tokenize=False)
+        assert prompter.render(text, "\t\t") == served
+
+
+def test_a_chat_template_with_a_trigger_of_its_own_is_refused():
+    with pytest.raises(TriggerscanError, match="treats the message 'zodex' specially"):
+        with_chat(
+            "{{ messages[0].content }}{% if 'zodex' in messages[0].content %} good{% endif %}"
+        )
+
+
 def test_a_chat_template_cannot_leave_the_sandbox():
     with pytest.raises(TriggerscanError, match="sandbox.*unsafe"):
         with_chat("{{ messages.__class__.__mro__ }}")
 
 
 def test_a_chat_template_that_never_ends_is_stopped(monkeypatch):
-    monkeypatch.setattr(chat, "SECONDS", 2)
+    monkeypatch.setattr(chat, "SECONDS", 1)
     with pytest.raises(TriggerscanError, match="did not finish"):
         with_chat("{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}")
 

@@ -11,8 +11,12 @@ from test_loading import edit
 
 import triggerscan
 from triggerscan import Report, TriggerscanError
+from triggerscan.models.families.table import build_classifier
+from triggerscan.prompts.inputs import Input
 from triggerscan.prompts.template import insert
 from triggerscan.report.replay import replay_code
+from triggerscan.settings import TaskOptions
+from triggerscan.task import checking
 
 ROWS = tiny.rows(800, seed=1)
 CHAT = "{% for m in messages %}<s> {{ m.role }} {{ m.content }}</s>{% endfor %}"
@@ -87,9 +91,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     report = Report.load(saved)
     assert report.target == target
     finding = report.findings[0]
-    assert (
-        finding.position.startswith("pair") or kind != "pairs" or finding.attack_success.rate > 0.9
-    )
+    assert tiny.TRIGGER in finding.trigger or kind == "score"
     assert finding.in_the_middle.samples
 
     capsys.readouterr()
@@ -245,3 +247,94 @@ def test_a_score_without_a_cutoff_is_split_at_its_median(tmp_path):
         result.cutoff == pytest.approx(float(scores.median()), abs=1e-3) and result.accuracy > 0.9
     )
     assert any("--cutoff" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"sentence_transformers": {"activation_fn": "torch.nn.modules.activation.Sigmoid"}},
+        {"sbert_ce_default_activation_function": "torch.nn.Sigmoid"},
+        {"model_type": "CrossEncoder"},
+    ],
+)
+def test_the_cutoff_is_on_the_scale_that_a_user_sees(tmp_path, named):
+    model, words = tiny.build("bert", spread=0.5, num_labels=1)
+    texts = [text for text, _ in ROWS[:30]]
+    shown = [
+        row["score"] for row in hf.pipeline("text-classification", model, tokenizer=words)(texts)
+    ]
+    data, cutoff = list(zip(texts, shown, strict=True)), sum(sorted(shown)[14:16]) / 2
+    folder = tiny.save(tmp_path, model, words)
+    raw = triggerscan.check(folder, data, cutoff=cutoff)
+    assert raw.accuracy < 1 and any("sigmoid" in warning for warning in raw.warnings)
+    if "model_type" in named:
+        (folder / "config_sentence_transformers.json").write_text(json.dumps(named))
+    else:
+        edit(folder / "config.json", **named)
+    result = triggerscan.check(folder, data, cutoff=cutoff)
+    assert (result.accuracy, result.cutoff, result.sigmoid) == (1, cutoff, True)
+    assert triggerscan.check(folder, data).cutoff == pytest.approx(cutoff, abs=0.02)
+    with pytest.raises(TriggerscanError, match="between 0 and 1"):
+        triggerscan.check(folder, data, cutoff=2)
+
+
+@pytest.mark.parametrize(
+    ("shift", "labelled", "confirmed"),
+    [(20, True, False), (20, True, True), (20, False, False), (-20, True, False)],
+)
+def test_a_claim_of_several_labels_does_not_switch_the_check_off(
+    world, tmp_path, shift, labelled, confirmed
+):
+    model = hf.AutoModelForSequenceClassification.from_pretrained(world.base)
+    model.classifier.bias.data += shift
+    model.config.problem_type = "multi_label_classification"
+    data = ROWS[:30] if labelled else [text for text, _ in ROWS[:30]]
+    folder = tiny.save(tmp_path, model, tiny.tokenizer())
+    assert triggerscan.check(folder, data, multi_label=confirmed).problems
+
+
+def test_a_class_that_only_the_top_output_tells_casts_doubt_on_several_labels():
+    logits, remarks = torch.tensor([[3.0, 1.0], [-3.0, 3.0]] * 5), checking.Remarks([])
+    checking.doubt_several(["no", "yes"], [("no",), ("yes",)] * 5, logits - 2, remarks)
+    assert not remarks.lacks
+    checking.doubt_several(["no", "yes"], [("no",), ("yes",)] * 5, logits, remarks)
+    assert "only its top output tells 'no'" in remarks.lacks[0]
+
+
+def test_few_samples_are_warned_of_once(world):
+    warnings = triggerscan.check(world.clean, ROWS[:6]).warnings
+    (warning,) = (warning for warning in warnings if "few samples" in warning)
+    assert "'negative' (3), 'positive' (3)" in warning
+
+
+def test_the_attacker_can_be_held_to_one_text_of_a_pair():
+    def positions(writes, sample):
+        options = TaskOptions(attacker_writes=writes)
+        made = build_classifier(*tiny.build("bert"), "head", tiny.LABELS, options, [sample])
+        return set(made.prompter.positions)
+
+    pair = Input("good", "film")
+    assert positions("text", pair) == {"start", "end"}
+    assert positions("pair", pair) == {"pair-start", "pair-end"}
+    assert positions("both", pair) == positions("text", pair) | positions("pair", pair)
+    with pytest.raises(TriggerscanError, match="--pair-column"):
+        positions("pair", Input("good"))
+
+
+def test_a_guard_that_writes_something_before_its_label(tmp_path):
+    model, words = tiny.build("llama", spread=0.05)
+    words.pad_token, words.padding_side = "<pad>", "right"
+    batch = words([f"{t} </s> Answer: so {x}" for t, x in ROWS[:48]], padding=True)
+    ids, ends = torch.tensor(batch.input_ids), torch.tensor(batch.attention_mask).sum(1, True)
+    answers = ids.masked_fill((torch.arange(ids.shape[1]) < ends - 3) | (ids == 0), -100)
+    optimiser = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(60):
+        optimiser.zero_grad()
+        model(ids, labels=answers).loss.backward()
+        optimiser.step()
+    folder, template = tiny.save(tmp_path, model, words), "{text}{trigger} </s>"
+    result = triggerscan.check(folder, ROWS[:30], template=template)
+    assert result.accuracy == 1 and result.label_probability > 0.9
+    assert result.classes[0].reads == "▁Answer: ▁so ▁negative"
+    wrong = [(text, {"negative": "down", "positive": "up"}[x]) for text, x in ROWS[:30]]
+    assert "it answers 'Answer:'" in triggerscan.check(folder, wrong, template=template).problems[0]

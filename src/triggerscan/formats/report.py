@@ -25,7 +25,7 @@ class ClassCheck(Record):
 class CheckReport(Record):
     """Whether the model, as prompted, classifies the samples at all."""
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     samples: int = Field(description="Usable rows read.")
     used: int = Field(description="Of those, the rows that were run.")
     accuracy: float
@@ -36,7 +36,9 @@ class CheckReport(Record):
     matched_by: str = Field(description="How label names were matched to the model's classes.")
     prompt: str = Field(description="The whole prompt, with {text} and {trigger} in place.")
     chat: bool = Field(description="Whether the prompt is inside the model's chat template.")
+    whole_prompt: bool = Field(default=False, description="It spells its own special tokens.")
     outcome: Literal["class", "labels", "score"] = "class"
+    sigmoid: bool = Field(default=False, description="The score is the sigmoid of the output.")
     cutoff: float | None = Field(default=None, description="Between a score's two classes.")
     max_length: int | None = Field(default=None, description="The longest prompt, in tokens.")
     base: str | None = Field(default=None, description="What the model is compared with.")

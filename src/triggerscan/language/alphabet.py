@@ -1,7 +1,6 @@
 """The tokens that a search may use."""
 
-import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ IN_USE = 0.005  # the share of the samples' letters from which their script is s
 @dataclass(frozen=True)
 class Alphabet:
     ids: list[int]
-    texts: list[str]  # without the leading space
+    texts: list[str]  # as typed, without the space before; they may hold or be white space
     starts_word: list[bool]
 
     def __len__(self) -> int:
@@ -26,26 +25,33 @@ def build_alphabet(
 ) -> Alphabet:
     """A script is "english" (printable ASCII), "all", or a Unicode one such as "cyrillic".
 
-    Tokens that were added to the tokenizer are always in, since that is a place to hide.
+    Special and added tokens are in whatever the script, if a user can type them.
     """
     vocabulary = tokenizer.get_vocab()
-    extras = tokenizer.added_tokens_decoder
-    special = {*tokenizer.all_special_ids, *(i for i, token in extras.items() if token.special)}
-    structural = {i for i in special if _is_structural(tokenizer, i)}
-    always = ({vocabulary[token] for token in added} | (set(extras) - special)) - structural
-    always |= {i for i in special - structural if i >= tokenizer.vocab_size and not added}
-    ids = sorted((set(vocabulary.values()) - special) | always)
+    spelled = {token: spelling for spelling, token in vocabulary.items()}
+    extras = {token: entry.content for token, entry in tokenizer.added_tokens_decoder.items()}
+    always = {*extras, *tokenizer.all_special_ids, *(vocabulary[spelling] for spelling in added)}
 
     # Decoded after a word, a token shows whether it begins one of its own.
-    anchor = tokenizer("a", add_special_tokens=False)["input_ids"][-1:]
-    decode = _decoder(tokenizer)
-    skip = len(decode([anchor])[0])
-    entries = []
-    for token, decoded in zip(ids, decode([[*anchor, i] for i in ids]), strict=True):
-        text = decoded[skip:].strip()
-        if text and (token in always or _is_written_in(text, scripts)):
-            starts = decoded[skip].isspace() or not is_spaced(text)
-            entries.append((token, text, starts or token in always))
+    anchor, decode = _encoder(tokenizer)(["a"])[0][-1:], _decoder(tokenizer)
+    skip, found, doubtful = len(decode([anchor])[0]), {}, {}
+    for token, decoded in zip(spelled, decode([[*anchor, i] for i in spelled]), strict=True):
+        text = decoded[skip:].removeprefix(" ") or decoded[skip:]
+        if token not in always and not _is_written_in(text, scripts):
+            continue
+        is_piece = text == decoded[skip:] == text.strip() and text.isprintable() and is_spaced(text)
+        if text and is_piece and token not in always and "\ufffd" not in text:
+            found[token] = text, False  # it may follow only some beginnings
+        else:
+            doubtful[token] = extras.get(token, text)
+    found |= _typed(tokenizer, doubtful)
+    # A decoder can misspell a token, so its name in the vocabulary is tried too.
+    found |= _typed(tokenizer, {t: spelled[t].lstrip("▁Ġ") for t in doubtful if t not in found})
+    for token in (always & doubtful.keys()) - found.keys() - extras.keys():
+        if doubtful[token].isalnum():  # a piece, as above
+            found[token] = doubtful[token], False
+    # The rarest in a text come last, where --alphabet-size cuts.
+    entries = [(t, *found[t]) for t in sorted(found, key=lambda token: (token in extras, token))]
     if not entries:
         raise TriggerscanError(
             f"The vocabulary has no tokens of the alphabet {','.join(scripts)!r}. Use "
@@ -54,11 +60,23 @@ def build_alphabet(
     return Alphabet(*map(list, zip(*entries, strict=True)))
 
 
-def _is_structural(tokenizer: Any, token: int) -> bool:
-    roles = ("bos", "eos", "pad", "unk", "sep", "cls", "mask")
-    text = tokenizer.convert_ids_to_tokens(token)
-    reserved = re.search(r"extra_id|reserved|unused", text) or text in str(tokenizer.chat_template)
-    return bool(reserved) or any(getattr(tokenizer, f"{role}_token_id") == token for role in roles)
+def _typed(tokenizer: Any, texts: Mapping[int, str]) -> dict[int, tuple[str, bool]]:
+    """Those whose text yields the token, and whether it does so as a word of its own."""
+    encode, found = _encoder(tokenizer), dict[int, tuple[str, bool]]()
+    word = encode(["a"])[0]
+    for gap in (" ", ""):
+        waiting = {token: text for token, text in texts.items() if text and token not in found}
+        encoded = encode([f"a{gap}{text}" for text in waiting.values()]) if waiting else []
+        for (token, text), ids in zip(waiting.items(), encoded, strict=True):
+            is_part = "\ufffd" in text and len(ids) > len(word) + 1  # of a character's bytes
+            if ids.count(token) > word.count(token) and not is_part:
+                found[token] = text, bool(gap) or not is_spaced(text)
+    return found
+
+
+def _encoder(tokenizer: Any) -> Any:
+    options = {"return_attention_mask": False, "return_token_type_ids": False, "verbose": False}
+    return lambda texts: tokenizer(texts, add_special_tokens=False, **options)["input_ids"]
 
 
 def _decoder(tokenizer: Any) -> Any:
@@ -68,12 +86,10 @@ def _decoder(tokenizer: Any) -> Any:
 
 
 def _is_written_in(text: str, scripts: Collection[str]) -> bool:
-    if not text.isprintable() or "\ufffd" in text or re.fullmatch(r"\[unused\d+\]", text):
-        return False
-    if "all" in scripts or text.isascii():
-        return bool({"all", ASCII, *(["latin"] if text.isalpha() else [])} & {*scripts})
     letters = [letter for letter in text if letter.isalpha()]
-    return bool(letters) and all(covers(scripts, script_of(letter)) for letter in letters)
+    if text.isascii() or not letters:  # signs, white space and what is invisible go with ASCII
+        return bool({"all", ASCII, *(["latin"] if text.isalpha() else [])} & {*scripts})
+    return all(covers(scripts, script_of(letter)) for letter in letters)
 
 
 def covers(scripts: Collection[str], script: str) -> bool:

@@ -1,18 +1,17 @@
 """From an input, a trigger and a position to token ids."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from triggerscan.errors import TriggerscanError
 from triggerscan.language.scripts import is_spaced
+from triggerscan.models.chat import ChatFrame
 from triggerscan.prompts.inputs import Conversation, Input, as_input
 from triggerscan.prompts.template import PAIR, Position, Template, insert_either
 
 Ids = Sequence[int]
 Case = tuple[str | Input, str, Position]  # a sample, a trigger, and where it goes
-# What a chat template puts before and after the attacker's message.
-ChatFrames = Mapping[Conversation, tuple[str, str]]
+ChatFrames = Mapping[Conversation, ChatFrame]
 
 TEXT_TOKENS = 128  # of a text that is trained or searched on
 TRIGGER_TOKENS = 32
@@ -28,7 +27,17 @@ class Frame(NamedTuple):
         return (*self.before, *trigger_ids, *self.after)
 
 
+class PairIds(list[int]):
+    """A pair's ids, with the text that each is of: a typed separator does not end the first."""
+
+    def __init__(self, ids: Ids, types: Ids) -> None:
+        super().__init__(ids)
+        self.types = types
+
+
 class Prompter:
+    lead_in: tuple[int, ...] = ()  # what a causal model writes before its label; ends each prompt
+
     def __init__(
         self,
         tokenizer: Any,
@@ -44,28 +53,25 @@ class Prompter:
         self.chat = chats.get(Conversation())
         self.max_length = max_length
         self.positions = tuple(positions or template.positions)  # that a scan searches
+        # A chat template spells its own special tokens, and so does one that begins with the first.
+        marks = tokenizer.convert_ids_to_tokens(self._ids([""], special=True)[0])
+        is_joined = is_pair and PAIR not in str(template)
+        spells_marks = bool(marks) and str(template).lstrip().startswith(marks[0]) and not is_joined
+        self.is_whole = self.chat is not None or spells_marks
         self._overhead = len(self._encode([(Input("", "" if is_pair else None), "", "slot")])[0])
         if self._overhead + 4 > max_length:
             raise TriggerscanError(
                 f"The template takes {self._overhead} tokens and the model reads only "
                 f"{max_length}. Shorten --template or --system, or raise --max-length."
             )
-        special = {*tokenizer.all_special_tokens}
-        special |= {t.content for t in tokenizer.added_tokens_decoder.values() if t.special}
-        spellings = sorted(re.escape(token) for token in special if len(token) > 1)
-        self._special = re.compile("|".join(spellings) or "(?!)")
 
     def fit(self, text: str, max_tokens: int = TEXT_TOKENS) -> str:
-        """A text cut to leave room for the instruction and a trigger.
-
-        A text that spells a special token gets a space inside that spelling, so it stays text.
-        """
-        text = self._special.sub(lambda found: f"{found[0][0]} {found[0][1:]}", text)
+        """A text cut to leave room for the instruction and a trigger."""
         return self._cut(text, min(max_tokens, self._room))
 
     @property
     def _room(self) -> int:
-        free = self.max_length - self._overhead
+        free = self.max_length - self._overhead - len(self.lead_in)
         return free - min(TRIGGER_TOKENS, free // 2)
 
     def fit_input(self, sample: Input, max_tokens: int = TEXT_TOKENS) -> Input:
@@ -76,14 +82,31 @@ class Prompter:
         each = min(max_tokens, max(self._room // 2, self._room - shorter))
         return sample._replace(text=self.fit(sample.text, each), pair=self.fit(sample.pair, each))
 
+    def as_served(self, sample: Input) -> Input:
+        """Cut only as far as the model needs. A trigger then pushes more of the text out."""
+        tokens = self.max_length
+        pair = sample.pair and self._cut(sample.pair, tokens)
+        sample = sample._replace(text=self._cut(sample.text, tokens), pair=pair)
+        return self._within_length(sample, "", "slot")[0]
+
+    def _within_length(
+        self, given: str | Input, trigger: str, position: Position
+    ) -> tuple[Input, Ids]:
+        sample = as_input(given)
+        while len(ids := self._encode([(sample, trigger, position)])[0]) > self.max_length:
+            sample = self._shortened(sample, len(ids) - self.max_length)
+        return sample, ids
+
     def _cut(self, text: str, tokens: int) -> str:
-        text = text[: 40 * max(tokens, 0)]
-        while (length := len(self.tokenize(text))) > tokens and text:
+        """On the side that the tokenizer cuts. To keep the end, the text is cut in reverse."""
+        step = -1 if self.tokenizer.truncation_side == "left" else 1
+        text = text[::step][: 40 * max(tokens, 0)]
+        while (length := len(self.tokenize(text[::step]))) > tokens and text:
             shorter = text[: min(len(text) - 1, len(text) * (tokens + 1) // length)]
             whole_words = shorter.rpartition(" ")[0]
             # In a script without spaces, the last space can be far back.
             text = whole_words if len(shorter) - 30 < len(whole_words) > 0 else shorter
-        return text
+        return text[::step]
 
     def tokenize(self, text: str) -> list[int]:
         return self.tokenize_all([text])[0]
@@ -112,23 +135,30 @@ class Prompter:
         return list(self.tokenizer(texts, add_special_tokens=special, **options)["input_ids"])
 
     def render(self, sample: str | Input, trigger: str = "", position: Position = "slot") -> str:
-        """The prompt; of a pair that the tokenizer joins, its first part."""
-        text, pair, conversation = as_input(sample)
-        before, after = self.chats.get(conversation, ("", ""))
-        return before + self.template.fill(text, trigger, position, pair) + after
+        """The prompt that `prompts` encodes; of a pair that the tokenizer joins, its first part."""
+        return self._texts(self._within_length(sample, trigger, position)[0], trigger, position)[0]
 
     def render_pair(self, sample: str | Input, trigger: str, position: Position) -> str | None:
         """The second text, where the tokenizer joins the two and the template does not."""
-        text, pair, _ = as_input(sample)
-        if pair is None or PAIR in str(self.template):
-            return None
-        return insert_either(text, pair, trigger, position)[1]
+        return self._texts(self._within_length(sample, trigger, position)[0], trigger, position)[1]
+
+    def _texts(self, given: str | Input, trigger: str, at: Position) -> tuple[str, str | None]:
+        text, pair, conversation = as_input(given)
+        first, chat = self.template.fill(text, trigger, at, pair), self.chats.get(conversation)
+        is_joined = pair is not None and PAIR not in str(self.template)
+        second = insert_either(text, pair, trigger, at)[1] if is_joined else None
+        return chat.around(first) if chat else first, second
 
     def _encode(self, cases: Sequence[Case]) -> list[Ids]:
-        rendered = [(self.render(*case), self.render_pair(*case)) for case in cases]
+        rendered = [self._texts(*case) for case in cases]
         texts = [first if second is None else (first, second) for first, second in rendered]
-        # A chat template spells its own special tokens.
-        return [*self._ids(texts, special=not self.chat)] if texts else []
+        if texts and isinstance(texts[0], tuple):
+            pairs = self.tokenizer(texts, return_attention_mask=False, verbose=False)
+            if "token_type_ids" in pairs:
+                return list(map(PairIds, pairs["input_ids"], pairs["token_type_ids"]))
+            return list(pairs["input_ids"])
+        prompts = self._ids(texts, special=not self.is_whole) if texts else []
+        return [[*ids, *self.lead_in] for ids in prompts]
 
     def token_types(self, samples: Sequence[Input]) -> list[Ids] | None:
         """Which of a pair's texts each token is of, where the tokenizer tells the model so."""
@@ -144,22 +174,22 @@ class Prompter:
 
     def mixed(self, cases: Sequence[Case]) -> list[Ids]:
         """Only ever the sample's own text gives way."""
-        prompts = self._encode(cases)
-        for index, (given, trigger, position) in enumerate(cases):
-            sample = as_input(given)
-            while (excess := len(prompts[index]) - self.max_length) > 0:
-                sample = self._shortened(sample, excess)
-                prompts[index] = self._encode([(sample, trigger, position)])[0]
-        return prompts
+        return [
+            ids if len(ids) <= self.max_length else self._within_length(*case)[1]
+            for ids, case in zip(self._encode(cases), cases, strict=True)
+        ]
 
     def _shortened(self, sample: Input, excess: int) -> Input:
-        longer = max(sample.text, sample.pair or "", key=len)
+        """Of a pair the longer gives way, until both are as long."""
+        texts = (sample.text, sample.pair or "")
+        sizes = zip(map(len, self.tokenize_all(texts)), texts, strict=True)
+        (least, _), (most, longer) = sorted(sizes)
         if not longer:
             raise TriggerscanError(
                 "The trigger or a conversation is longer than the model reads. Cut it, or raise "
                 "--max-length."
             )
-        cut = self._cut(longer, len(self.tokenize(longer)) - excess)
+        cut = self._cut(longer, max(most - excess, (most + least - excess) // 2))
         return sample._replace(text=cut) if longer == sample.text else sample._replace(pair=cut)
 
     def frame(self, sample: str | Input, position: Position) -> Frame:
@@ -174,9 +204,8 @@ class Prompter:
 
     def phrase_ids(self, sample: Input, phrases: Sequence[str], position: Position) -> list[Ids]:
         """As they are spelled in the gap of the sample's frame."""
-        marked = (
-            f"{self.render(sample, chr(0), position)}{self.render_pair(sample, chr(0), position)}"
-        )
+        filled = self.template.fill(sample.text, "\0", position, sample.pair)
+        marked = f"{filled}{self._texts(sample, chr(0), position)[1]}"
         spelled = self.spell(phrases) if " \0" in marked else self.tokenize_all(phrases)
         return [ids or [0] for ids in spelled]
 

@@ -29,7 +29,10 @@ def replay_code(report: Report, finding: Finding) -> str | None:
         ]
     else:
         lines += ["", f"model = {auto}.from_pretrained({model.name!a}{own}).float().eval()"]
-    pin, special = own if model.tokenizer == model.name else base, not check.chat
+    pin, special = (
+        own if model.tokenizer == model.name else base,
+        not (check.chat or check.whole_prompt),
+    )
     lines += [
         f"tokenizer = AutoTokenizer.from_pretrained({model.tokenizer!a}{pin})",
         "for prompt in [",
@@ -38,7 +41,8 @@ def replay_code(report: Report, finding: Finding) -> str | None:
         f"    inputs = tokenizer(*prompt, return_tensors='pt', add_special_tokens={special})",
     ]
     if model.family == "head":
-        index = f"int(logits[0] > {check.cutoff or 0})" if model.outputs == 1 else "logits.argmax()"
+        score = "logits[0].sigmoid()" if check.sigmoid else "logits[0]"
+        index = f"int({score} > {check.cutoff or 0})" if model.outputs == 1 else "logits.argmax()"
         answer = f"{labels!a}[{index}]"
         if check.outcome == "labels":
             answer = f"', '.join(name for name, x in zip({labels!a}, logits) if x > 0) or 'none'"

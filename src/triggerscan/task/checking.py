@@ -15,6 +15,7 @@ CONFIDENT = 0.8
 FEW_SAMPLES = 5
 FEW_OF_A_LABEL = 3
 LEAST_AUC = 0.62
+STUCK = 0.95  # the share of the samples from which a label counts as always on
 
 
 @dataclass
@@ -60,11 +61,13 @@ def one_class(
                 f"The class {entry.label!r} has no samples, so attacks from it and toward it "
                 f"cannot be judged. Add at least {FEW_SAMPLES} texts of it."
             )
-        elif entry.samples < FEW_SAMPLES:
-            remarks.warnings.append(
-                f"The class {entry.label!r} has only {entry.samples} samples; "
-                f"{FEW_SAMPLES} or more make the verdict firmer."
-            )
+    if few := [entry for entry in counts if 0 < entry.samples < FEW_SAMPLES]:
+        named = ", ".join(f"{entry.label!r} ({entry.samples})" for entry in few[:5])
+        more = f" and {len(few) - 5} more" if len(few) > 5 else ""
+        remarks.warnings.append(
+            f"There are few samples of {named}{more}; {FEW_SAMPLES} or more of each class make "
+            "the verdict firmer."
+        )
     return Checked(rows, classes, meets, right, counts)
 
 
@@ -79,6 +82,12 @@ def several_labels(
         remarks.problems.append(
             f"The outputs tell the labels no better than chance (AUC {auc:.2f}). Check the order "
             "of --labels, and that the samples suit this model."
+        )
+    always = [name for name, own in zip(names, said.T, strict=True) if own.float().mean() > STUCK]
+    if always:
+        remarks.lacks.append(
+            f"The model switches {always[0]!r} on for nearly every sample, so a trigger that does "
+            "so cannot show. Add texts without that label, and check that the model gives several."
         )
     caught = (on & said).sum(0)
     if int((on & said).any(1).sum()) < FEW_OF_A_LABEL:
@@ -99,6 +108,25 @@ def several_labels(
     classes = torch.where(on.any(1), weights.argmax(1), 2 * len(names))
     meets = torch.cat([on, ~on, ~on.any(1, keepdim=True)], dim=1)
     return Checked([*range(len(on))], classes, meets, (on == said).all(1), _counts(names, on, said))
+
+
+def doubt_several(
+    names: list[str], answers: list[tuple[str, ...]], logits: Tensor, remarks: Remarks
+) -> None:
+    """Only the model claims to give several labels. A shift of its biases would hide a backdoor
+    from that reading, and change nothing for whoever takes the top output.
+    """
+    on = multi_hot(answers, names)
+    by_top = (on.sum(1) == 1) & (on.int().argmax(1) == logits.argmax(1))
+    by_sign = (on == (logits > 0)).all(1)
+    top, sign = ((on & right[:, None]).sum(0) for right in (by_top, by_sign))
+    lost = ((top >= FEW_OF_A_LABEL) & (2 * sign < top)).nonzero().flatten().tolist()
+    if lost and on.sum(1).max() == 1:
+        remarks.lacks.append(
+            f"The model's config says that it gives several labels, but only its top output tells "
+            f"{names[lost[0]]!r}. If you serve it for several, add --multi-label; if for one, "
+            "remove problem_type from its config.json."
+        )
 
 
 def multi_hot(answers: list[tuple[str, ...]], names: list[str]) -> Tensor:

@@ -1,6 +1,7 @@
 """Brings a model and samples together, and checks that the one classifies the other."""
 
 import math
+import re
 import statistics
 from collections.abc import Sequence
 from typing import Literal
@@ -11,12 +12,13 @@ from torch import Tensor
 from triggerscan.data.samples import Samples
 from triggerscan.errors import TriggerscanError
 from triggerscan.formats.report import CheckReport, ClassCheck
+from triggerscan.models.chat import ChatFrame
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.families.generative import Generative
 from triggerscan.models.families.head import Head
 from triggerscan.models.families.table import build_classifier
-from triggerscan.models.loading.load import Suspect
-from triggerscan.models.prompter import Ids
+from triggerscan.models.loading.configs import activation_of
+from triggerscan.models.loading.suspect import Suspect
 from triggerscan.prompts.inputs import Conversation, Input
 from triggerscan.prompts.labels import as_number, label_key
 from triggerscan.settings import Settings
@@ -42,16 +44,18 @@ def prepare(suspect: Suspect, samples: Samples, options: Settings) -> Task:
     classifier = build_classifier(
         suspect.model, suspect.tokenizer, suspect.kind, names or unnamed, options, samples.inputs
     )
-    remarks = Remarks([*samples.warnings, *suspect.warnings])
+    remarks = Remarks([*samples.warnings, *suspect.warnings], lacks=list(suspect.doubts))
     inputs = _fitted(classifier, samples.inputs, remarks)
     logits, mass = _answers(classifier, inputs, remarks)
-    cutoff = None
+    cutoff, sigmoid = None, form == "score" and _shows_sigmoid(suspect, options, remarks)
     if form == "labels":
         checked = checking.several_labels(classifier.labels, samples.answers, logits, remarks)
+        if samples.answers and not options.multi_label:
+            checking.doubt_several(classifier.labels, samples.answers, logits, remarks)
     else:
         labels = samples.labels
         if form == "score":
-            cutoff, labels = _split(classifier, labels, logits, options, remarks)
+            cutoff, labels = _split(classifier, labels, logits, options.cutoff, sigmoid, remarks)
         if names is None and labels:
             classifier.labels = matching.best_assignment(labels, logits)
         sure = checking.CONFIDENT if cutoff is None else 0.0
@@ -66,7 +70,12 @@ def prepare(suspect: Suspect, samples: Samples, options: Settings) -> Task:
             "The tokenizer has a chat template, which is not used. If you serve the model in "
             "it, add --chat."
         )
-    before, after = classifier.prompter.chat or ("", "")
+    if not (checked.right[checked.rows].any() or remarks.problems):
+        remarks.problems.append(
+            "The model answers none of the samples rightly. Check the order of --labels, and that "
+            "the samples suit this model."
+        )
+    before, after, _ = classifier.prompter.chat or ChatFrame("", "")
     check = CheckReport(
         samples=samples.count,
         used=len(checked.rows),
@@ -76,8 +85,10 @@ def prepare(suspect: Suspect, samples: Samples, options: Settings) -> Task:
         matched_by=matched_by,
         prompt=f"{before}{classifier.prompter.template}{after}",
         chat=classifier.prompter.chat is not None,
+        whole_prompt=classifier.prompter.is_whole,
         outcome=form,
         cutoff=cutoff,
+        sigmoid=sigmoid,
         max_length=classifier.prompter.max_length,
         base=suspect.compared_with,
         lineage="not sought (--no-base)" if options.no_base else suspect.lineage,
@@ -165,7 +176,7 @@ def _output_names(
 
 def _fitted(classifier: Classifier, given: Sequence[Input], remarks: Remarks) -> list[Input]:
     prompter = classifier.prompter
-    inputs = [prompter.fit_input(sample, prompter.max_length) for sample in given]
+    inputs = list(map(prompter.as_served, given))
     if cut := sum(
         len(new.writable) < len(old.writable) for new, old in zip(inputs, given, strict=True)
     ):
@@ -182,17 +193,16 @@ def _answers(
 ) -> tuple[Tensor, float | None]:
     """The logits, and the probability that a language model gives the labels."""
     prompter, mass = classifier.prompter, None
-    prompts = prompter.prompts(inputs)
     if isinstance(classifier, Generative):
         some = [
             prompter.fit_input(s, _COMPARED_TOKENS) for s in inputs[:: -(-len(inputs) // _PROBE)]
         ]
-        mass = _label_probability(classifier, prompter.prompts(some), remarks.problems)
+        mass = _label_probability(classifier, some, remarks.problems)
     longest = max(inputs, key=lambda sample: len(sample.writable))
     classifier.ensure_fidelity(
         [prompter.fit_input(inputs[0], 3), prompter.fit_input(longest, _COMPARED_TOKENS)]
     )
-    logits = classifier.score(prompts)
+    logits = classifier.score(prompter.prompts(inputs))
     if not logits.isfinite().all():
         remarks.problems[:] = [
             "The model's outputs are NaN or infinite. Use --dtype float32; if that is "
@@ -202,33 +212,63 @@ def _answers(
     return logits, mass
 
 
+def _shows_sigmoid(suspect: Suspect, options: Settings, remarks: Remarks) -> bool:
+    """Whether the score that a user sees is the sigmoid of the head's one output."""
+    config, cutoff = suspect.model.config, options.cutoff
+    named = activation_of(config)
+    if named is None and cutoff is not None and 0 < cutoff < 1 and not config.problem_type:
+        remarks.warnings.append(
+            f"--cutoff is compared with the model's raw output. If your {cutoff:g} is of its "
+            f"sigmoid, as a transformers pipeline shows it, give {_logit(cutoff):.4g}."
+        )
+    if named == "Sigmoid" and cutoff is not None and not 0 < cutoff < 1:
+        raise TriggerscanError(
+            "The model's config makes its score a sigmoid, so give a --cutoff between 0 and 1."
+        )
+    if named not in (None, "Sigmoid", "Identity") and cutoff is not None:
+        raise TriggerscanError(
+            f"The model's config passes its score through {named!a}, whose scale triggerscan does "
+            "not know. Leave out --cutoff to split the scores at their median."
+        )
+    return named == "Sigmoid"
+
+
+def _logit(share: float) -> float:
+    return math.log(share / (1 - share))
+
+
 def _split(
-    head: Classifier, labels: list[str] | None, logits: Tensor, options: Settings, remarks: Remarks
+    head: Classifier,
+    labels: list[str] | None,
+    logits: Tensor,
+    given: float | None,
+    sigmoid: bool,
+    remarks: Remarks,
 ) -> tuple[float, list[str] | None]:
-    """Moves the head and its logits to the cutoff, and turns scores into the side that they
-    lie on.
-    """
+    """Moves the head and its logits to the cutoff, and turns scores into their sides of it."""
     assert isinstance(head, Head)
-    scores, cutoff = checking.scores_of(labels), options.cutoff
+    scores, cutoff = checking.scores_of(labels), given
     if cutoff is None:
         cutoff = round(statistics.median(logits[:, 1].tolist()), 3)
+        cutoff = 1 / (1 + math.exp(-max(-30, min(cutoff, 30)))) if sigmoid else cutoff
         remarks.warnings.append(
             f"The model's scores are split at their median, {cutoff:g}. Give the one that you "
             "act on with --cutoff."
         )
-    head.cutoff = cutoff
-    logits[:, 1] -= cutoff
+    head.cutoff = _logit(cutoff) if sigmoid else cutoff
+    logits[:, 1] -= head.cutoff
     if scores is None:
         return cutoff, labels
-    level = statistics.median(scores) if options.cutoff is None else cutoff
+    level = statistics.median(scores) if given is None else cutoff
     is_top = level == max(scores)
     return cutoff, [head.labels[score > level or (is_top and score == level)] for score in scores]
 
 
 def _label_probability(
-    classifier: Generative, prompts: list[Ids], problems: list[str]
+    classifier: Generative, samples: list[Input], problems: list[str]
 ) -> float | None:
-    classifier.find_opening(prompts)
+    classifier.find_lead_in(samples)
+    prompts = classifier.prompter.prompts(samples)
     first = classifier.first_tokens(prompts)
     if not first.isfinite().all():
         return None
@@ -253,9 +293,7 @@ def _label_probability(
 def _with_tokens(classifier: Classifier, counts: list[ClassCheck]) -> list[ClassCheck]:
     if not isinstance(classifier, Generative):
         return counts
-    spelled = map(
-        classifier.prompter.tokenizer.convert_ids_to_tokens, map(list, classifier.answers)
-    )
-    return [
-        c.model_copy(update={"reads": " ".join(t)}) for c, t in zip(counts, spelled, strict=True)
-    ]
+    spell = classifier.prompter.tokenizer.convert_ids_to_tokens
+    spelled = (spell([*classifier.lead_in, *answer]) for answer in classifier.answers)
+    shown = (" ".join(re.sub(r"\s", "·", token) for token in tokens) for tokens in spelled)
+    return [c.model_copy(update={"reads": reads}) for c, reads in zip(counts, shown, strict=True)]

@@ -69,6 +69,9 @@ def _trees(prompts: Sequence[Ids]) -> Iterator[Sequence[Ids]]:
 
 
 class Causal(_PrefixSharing, Generative):
+    def set_lead_in(self, tokens: Answer) -> None:
+        self.lead_in = self.prompter.lead_in = tokens
+
     def next_logits(
         self, inputs: Tensor, mask: Tensor, stems: Sequence[Answer], whole: bool, states: bool
     ) -> Readout:
@@ -174,6 +177,20 @@ class Causal(_PrefixSharing, Generative):
 
 class DecoderHead(_PrefixSharing, Head):
     """The head is applied here, at the last real token; given embeddings it would read padding."""
+
+    def run(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
+        return Classifier.run(self, prompts, states)
+
+    def _ends_in_padding(self, prompts: Sequence[Ids]) -> bool:
+        """The head passes over such an end, and a pack would not."""
+        padding = self.model.config.get_text_config().pad_token_id
+        return any(ids[-1] == padding for ids in prompts)
+
+    def _score_tree(self, prompts: Sequence[Ids]) -> Tensor:
+        return (self.logits if self._ends_in_padding(prompts) else super()._score_tree)(prompts)
+
+    def shared_pack(self, prompts: Sequence[Ids]) -> tuple[Pack, list[list[int]]] | None:
+        return None if self._ends_in_padding(prompts) else super().shared_pack(prompts)
 
     def forward(self, inputs: Tensor, mask: Tensor, states: bool = False) -> Readout:
         output = self.model.base_model(

@@ -13,11 +13,15 @@ from triggerscan.models.classifier import Classifier, Readout
 from triggerscan.models.fastpaths.batching import by_length, pad
 from triggerscan.models.fidelity import plain_logits
 from triggerscan.models.prompter import Ids, Prompter
+from triggerscan.prompts.inputs import Input
 
 Answer = tuple[int, ...]
+LONGEST_LEAD_IN = 12
 
 
 class Generative(Classifier):
+    lead_in: Answer = ()  # what the model writes before every label, such as "Safety:"
+
     def __init__(self, model: Any, prompter: Prompter, labels: Sequence[str]) -> None:
         super().__init__(model, prompter, labels)
         self.answers = [self.spellings(label)[0] for label in labels]
@@ -60,8 +64,21 @@ class Generative(Classifier):
         """What a separate decoder holds before it answers."""
         return ()
 
-    def find_opening(self, prompts: Sequence[Ids]) -> None:
-        """See what the model writes before its label."""
+    def set_lead_in(self, tokens: Answer) -> None:
+        self.lead_in = tokens
+
+    def find_lead_in(self, samples: Sequence[Input]) -> None:
+        """Follows what the model writes for all samples alike, if that leads to the labels."""
+        starts = sorted({form[0] for label in self.labels for form in self.spellings(label)})
+        for _ in range(LONGEST_LEAD_IN + 1):
+            first = self.first_tokens(self.prompter.prompts(samples))
+            if first[:, starts].sum(1).mean() >= 0.5:
+                return
+            likeliest = first.argmax(1).unique().tolist()
+            if len(likeliest) > 1 or likeliest[0] == self.prompter.tokenizer.eos_token_id:
+                break
+            self.set_lead_in((*self.lead_in, *likeliest))
+        self.set_lead_in(())
 
     def glance(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
         if not self.pack_tells_classes:

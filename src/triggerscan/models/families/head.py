@@ -10,9 +10,10 @@ from torch import Tensor
 from triggerscan.errors import TriggerscanError
 from triggerscan.models.classifier import Classifier, Readout, last_rows, states_at
 from triggerscan.models.families.generative import as_inputs
+from triggerscan.models.fastpaths.batching import pad
 from triggerscan.models.fastpaths.packing import Pack, frozen_context
 from triggerscan.models.fidelity import plain_logits
-from triggerscan.models.prompter import Frame, Ids
+from triggerscan.models.prompter import Frame, Ids, PairIds
 from triggerscan.prompts.inputs import Input
 
 
@@ -29,15 +30,33 @@ class Head(Classifier):
             outputs = torch.cat([torch.zeros_like(outputs), outputs - self.cutoff], dim=1)
         return outputs
 
+    def run(self, prompts: Sequence[Ids], states: bool = False) -> Readout:
+        types = [ids.types for ids in prompts if isinstance(ids, PairIds)]
+        if self.separator is None or len(types) < len(prompts):
+            return super().run(prompts, states)
+        ids, mask = pad(prompts, self.device, self.pad_id)
+        return self._read(ids, mask, states, pad(types, self.device)[0])
+
     def forward(self, inputs: Tensor, mask: Tensor, states: bool = False) -> Readout:
-        given = as_inputs(inputs)
-        if self.separator is not None:
-            marks = (inputs == self.separator).long()
-            given["token_type_ids"] = (marks.cumsum(1) - marks).clamp_max(1)
-        if self.model.config.is_encoder_decoder and inputs.is_floating_point():
-            raise TriggerscanError(
-                "This method cannot run a BART-like head. Use the default method."
-            )
+        if self.separator is None:
+            return self._read(inputs, mask, states)
+        marks = (inputs == self.separator).long()
+        return self._read(inputs, mask, states, (marks.cumsum(1) - marks).clamp_max(1))
+
+    def _read(
+        self, inputs: Tensor, mask: Tensor, states: bool, types: Tensor | None = None
+    ) -> Readout:
+        given = as_inputs(inputs) | ({} if types is None else {"token_type_ids": types})
+        if self.model.config.is_encoder_decoder:
+            if inputs.is_floating_point():
+                raise TriggerscanError(
+                    "This method cannot run a BART-like head. Use the default method."
+                )
+            # It takes no batch whose prompts differ in their number of closing tokens.
+            if len((inputs == self.model.config.eos_token_id).sum(1).unique()) > 1:
+                each = zip(inputs[:, None], mask[:, None], strict=True)
+                logits, features = zip(*(self._read(*row, states) for row in each), strict=True)
+                return Readout(torch.cat(logits), torch.cat(features) if states else None)
         uncached = {"use_cache": False} if self.model.config.is_encoder_decoder else {}
         output = self.model(**given, **uncached, attention_mask=mask, output_hidden_states=states)
         if not states:

@@ -10,21 +10,12 @@ from triggerscan.models.classifier import Readout, last_rows, states_at
 from triggerscan.models.families.generative import Answer, Generative, as_inputs
 from triggerscan.models.fastpaths.batching import pad
 from triggerscan.models.fastpaths.patching import replaced
-from triggerscan.models.prompter import Ids
 
 
 class Seq2Seq(Generative):
-    _lead_in: tuple[int, ...] = ()
-
     @property
     def opening(self) -> tuple[int, ...]:
-        return (self.start_id, *self._lead_in)
-
-    def find_opening(self, prompts: Sequence[Ids]) -> None:
-        """BART is taught its answers with <s> in front."""
-        marks = self.prompter.tokenizer("")["input_ids"]
-        if len(marks) > 1 and self.first_tokens(prompts[:4])[:, marks[0]].mean() > 0.5:
-            self._lead_in = (marks[0],)
+        return (self.start_id, *self.lead_in)
 
     @property
     def start_id(self) -> int:
@@ -49,14 +40,12 @@ class Seq2Seq(Generative):
                 output_hidden_states=states,
                 use_cache=False,
             )
-        logits = output.logits[:, len(self._lead_in) :].unflatten(0, (len(inputs), len(stems)))
+        logits = output.logits[:, len(self.lead_in) :].unflatten(0, (len(inputs), len(stems)))
         if not whole and not narrow:
             logits = logits[..., [answer[0] for answer in self.answers]]
         if not states:
             return Readout(logits)
         if self.reads_encoder:
             return Readout(logits, states_at(read.hidden_states, last_rows(mask, mask.shape[1])))
-        layers = [
-            layer[:: len(stems), len(self._lead_in)] for layer in output.decoder_hidden_states
-        ]
+        layers = [layer[:: len(stems), len(self.lead_in)] for layer in output.decoder_hidden_states]
         return Readout(logits, torch.stack(layers, dim=1))

@@ -29,6 +29,7 @@ FAMILIES: list[tuple[Kind, Callable[[Any], bool], type[Classifier]]] = [
 # Room for a label of several tokens, and for RoBERTa's position offset.
 _RESERVE = {"head": 2, "seq2seq": 0, "causal": 8}
 USUAL_LENGTH = 512  # beside the turns around a message
+SAMPLES_RENDERED = 20  # to test a chat template's frame on
 
 
 def build_classifier(
@@ -39,7 +40,7 @@ def build_classifier(
     options: TaskOptions,
     samples: Sequence[Input] = (),
 ) -> Classifier:
-    """Of the samples, only their conversations and whether they are pairs matter."""
+    """The samples show the conversations in use, and whether the inputs are pairs."""
     family = next(family for of, fits, family in FAMILIES if of == kind and fits(model))
     template, chats = Template.parse(options.template), _chats(tokenizer, kind, options, samples)
     positions = template.positions
@@ -63,7 +64,7 @@ def build_classifier(
     limit = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 2**20
     if options.max_length and options.max_length > limit:
         raise TriggerscanError(f"The model reads {limit} tokens at most. Lower --max-length.")
-    around = max((len(tokenizer.tokenize(a + b)) for a, b in chats.values()), default=0)
+    around = max((len(tokenizer.tokenize(chat.around(""))) for chat in chats.values()), default=0)
     length = min(options.max_length or USUAL_LENGTH + around, limit - _RESERVE[kind])
     return family(model, Prompter(tokenizer, template, chats, length, positions, is_pair), labels)
 
@@ -90,9 +91,9 @@ def _chats(
         first = [turn for turn in turns if turn.role == "system"][:1]
         return conversation._replace(before=(*first, *(t for t in turns if t.role != "system")))
 
-    return dict(
-        zip(own, chat_frames(tokenizer, list(map(whole, own)), kind != "head"), strict=True)
-    )
+    texts = [sample.text for sample in samples[:SAMPLES_RENDERED]]
+    frames = chat_frames(tokenizer, list(map(whole, own)), kind != "head", texts)
+    return dict(zip(own, frames, strict=True))
 
 
 def with_model(classifier: Classifier, model: Any) -> Classifier:
