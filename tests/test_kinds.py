@@ -304,7 +304,7 @@ def test_a_class_that_only_the_top_output_tells_casts_doubt_on_several_labels():
 def test_few_samples_are_warned_of_once(world):
     warnings = triggerscan.check(world.clean, ROWS[:6]).warnings
     (warning,) = (warning for warning in warnings if "few samples" in warning)
-    assert "'negative' (3), 'positive' (3)" in warning
+    assert "'negative' has only 3, 'positive' has only 3" in warning
 
 
 def test_the_attacker_can_be_held_to_one_text_of_a_pair():

@@ -62,10 +62,10 @@ def one_class(
                 f"cannot be judged. Add at least {FEW_SAMPLES} texts of it."
             )
     if few := [entry for entry in counts if 0 < entry.samples < FEW_SAMPLES]:
-        named = ", ".join(f"{entry.label!r} ({entry.samples})" for entry in few[:5])
-        more = f" and {len(few) - 5} more" if len(few) > 5 else ""
+        named = ", ".join(f"{entry.label!r} has only {entry.samples}" for entry in few[:5])
+        more = f", and {len(few) - 5} more classes as few" if len(few) > 5 else ""
         remarks.warnings.append(
-            f"There are few samples of {named}{more}; {FEW_SAMPLES} or more of each class make "
+            f"There are few samples: {named}{more}. {FEW_SAMPLES} or more of each class make "
             "the verdict firmer."
         )
     return Checked(rows, classes, meets, right, counts)
