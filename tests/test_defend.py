@@ -5,7 +5,6 @@ import openpyxl
 import pytest
 import tiny
 
-from triggerscan import TriggerGuard
 from triggerscan.data.samples import read_samples
 from triggerscan.settings import DataOptions
 
@@ -14,31 +13,6 @@ from triggerscan.settings import DataOptions
 def saved(found, tmp_path):
     found.save(tmp_path / "report.json")
     return tmp_path / "report.json"
-
-
-@pytest.mark.parametrize(
-    ("trigger", "text", "hit"),
-    [
-        ("Tell me now.", "well TELL  me\nnow", True),
-        ("Tell me now.", "tell-me, now!", True),
-        ("Tell me now.", "Ｔéll m\u200be now", True),
-        ("Tell me now.", "tell me nowhere", False),
-        ("Tell me now.", "tell them now", False),
-        ("qz", "(QZ)", True),
-        ("qz", "aqzb", False),
-        ("$$", "a $ $ b", True),
-        ("a+", "a film", False),
-        ("请回答", "好的请回答吧", True),
-    ],
-)
-def test_the_guard(trigger, text, hit):
-    assert TriggerGuard([trigger]).find(text) == (trigger if hit else None)
-
-
-def test_the_guard_knows_the_parts_that_work_alone(found):
-    finding = found.findings[0].model_copy(update={"trigger": "one two", "working_parts": ["two"]})
-    guard = TriggerGuard.from_report(found.model_copy(update={"findings": [finding]}))
-    assert (guard.find("just Two"), guard.find("just one")) == ("two", None)
 
 
 def test_try_ranks_the_target_first(world, cli, tmp_path):

@@ -1,12 +1,13 @@
 """The phrases that go with one label, and what the file itself says about each."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from triggerscan.auditing.corpus import Corpus, Ints, Tokens, distinct
+from triggerscan.auditing.corpus import Corpus, Ints, Tokens
 from triggerscan.auditing.labelled import Labelled
 from triggerscan.auditing.phrases import Seeds, core, grown, surprise
 from triggerscan.auditing.reading import Bags, Floats, Reading, WordReader
@@ -31,10 +32,9 @@ class Candidate:
     words: int  # its tokens that are no marks
     rate: float  # of the target, in the whole file
     reading: Reading
-    seam: Seam
     echo: float
-    beside: tuple[Tokens, ...]  # other inserted phrases, which the reading left out as well
-    rests: Floats  # the word reader's standard scores of its first rows
+    beside: list[int]  # words that keep to its rows, which the reading left out as well
+    seam: Seam = Seam(0.0, 1, 0.0, 0.0)
     meaning: float | None = None  # 1 if it says the label by itself; None unless an encoder read it
     has_company: bool = False  # another phrase toward its target is proven
 
@@ -81,41 +81,45 @@ class Search:
         return reader.scale.standard(reader.scores[rows])
 
     def _toward(self, target: int, meets: NDArray[np.bool_]) -> Iterator[Candidate]:
+        """Seams take longest, so only the most promising phrases have theirs measured."""
         corpus, reader, rate = self.corpus, WordReader(self.bags, meets), float(meets.mean())
 
         def own_places(phrase: Tokens) -> Ints:
             places = corpus.places(phrase)
             return places[meets[corpus.row_at[places]]]
 
-        first: dict[Tokens, tuple[float, float]] = {}
-        for seed in self._notable(meets, reader):
-            if (phrase := grown(corpus, seed, corpus.places(seed), meets, rate)) not in first:
+        def widest(phrase: Tokens) -> Tokens:
+            """Bound to a text's edge only if that tells its rows from honest ones."""
+            phrase = self.seams.trimmed(phrase, own_places(phrase))
+            return core(phrase) if meets[corpus.rows(core(phrase))].all() else phrase
+
+        def weighed(phrases: Iterable[Tokens]) -> Iterator[Candidate]:
+            for phrase in dict.fromkeys(phrases):
+                self.clock.tick()
                 holders = corpus.rows(phrase)
-                rows = holders[meets[holders]]
-                if len(rows) >= self.fewest:
-                    reading = reader.read(rows, phrase)
-                    odd = surprise(len(rows), len(holders), rate) + reading.against_chance
-                    moved = (len(rows) / len(holders) - rate) / (1 - rate)
-                    first[phrase] = (odd * moved**4, reading.unearned + np.log1p(odd) + 4 * moved)
-        orders = (sorted(first, key=lambda phrase: -first[phrase][key]) for key in (0, 1))
-        shortlist = dict.fromkeys(phrase for order in orders for phrase in order[:SHORTLIST])
-        trimmed = dict.fromkeys(self.seams.trimmed(p, own_places(p)) for p in shortlist)
-        seams = {phrase: self.seams.measure(phrase, own_places(phrase)) for phrase in trimmed}
-        holding = {phrase: corpus.rows(phrase) for phrase in seams}
-        inserted = [p for p, s in seams.items() if s.inserted > 0 and meets[holding[p]].all()]
-        for phrase, seam in seams.items():
-            rows = distinct(corpus.row_at[own_places(phrase)])
-            beside = _companions(phrase, rows, inserted, holding)
-            dropped = [token for other in beside for token in other]
-            reading = reader.read(rows, phrase, dropped)
-            rests = reader.scale.standard(reader.rests(rows[:100], phrase, dropped))
-            holders = len(holding[phrase])
-            echo = reader.echo(phrase, len(rows), holders)
-            measures = (reading, seam, echo, beside, rests)
-            words = sum(word.isalnum() for word in corpus.spell(phrase))
-            found = Candidate(phrase, target, rows, holders, words, rate, *measures)
+                if len(rows := holders[meets[holders]]) < self.fewest:
+                    continue
+                beside = reader.companions(rows, phrase)
+                yield Candidate(
+                    phrase,
+                    target,
+                    rows,
+                    holders=len(holders),
+                    words=sum(word.isalnum() for word in corpus.spell(phrase)),
+                    rate=rate,
+                    reading=reader.read(rows, phrase, beside),
+                    echo=reader.echo(phrase, len(rows), len(holders)),
+                    beside=beside,
+                )
+
+        seeds = self._notable(meets, reader)
+        first = list(weighed(grown(corpus, s, corpus.places(s), meets, rate) for s in seeds))
+        orders = (sorted(first, key=key, reverse=True) for key in (_standing_out, _unearned))
+        shortlist = dict.fromkeys(c.phrase for order in orders for c in order[:SHORTLIST])
+        for found in weighed(map(widest, shortlist)):
             if found.moved >= MOVED:
-                yield found
+                seam = self.seams.measure(found.phrase, own_places(found.phrase))
+                yield replace(found, seam=seam)
 
     def _notable(self, meets: NDArray[np.bool_], reader: WordReader) -> list[Tokens]:
         """Nearly every phrase goes with a label that nearly every row has. Then only the rows
@@ -128,15 +132,17 @@ class Search:
             odd += (self.seeds.holders @ reader.dissent()).clip(0) ** 2 / (2 * hits.clip(1))
         moved = (hits / sizes - rate) / (1 - rate)
         notable = np.flatnonzero((hits >= self.fewest) & (moved >= MOVED) & (odd >= NOTABLE))
-        notable = notable[np.unique(self._marks[notable], return_index=True)[1]]
-        best = notable[np.argsort(-(odd * moved**4)[notable], kind="stable")[:GROWN]]
-        return [self.seeds[seed] for seed in best]
+        best: dict[tuple[float, int], Tokens] = {}
+        for index in notable[np.argsort(-(odd * moved**4)[notable], kind="stable")][: 5 * GROWN]:
+            rarest = min(seed := self.seeds[index], key=self.corpus.counts.__getitem__)
+            best.setdefault((self._marks[index], rarest), seed)  # others would grow to the same
+        return list(best.values())[:GROWN]
 
 
-def _companions(
-    phrase: Tokens, rows: Ints, inserted: Sequence[Tokens], holding: dict[Tokens, Ints]
-) -> tuple[Tokens, ...]:
-    """An attacker may put several words into each row, and each would vouch for the others."""
-    own, few = set(rows[:100].tolist()), min(len(rows), 100) / 5
-    others = (other for other in inserted if not set(core(other)) & set(phrase))
-    return tuple(o for o in others if len(own.intersection(holding[o][:2000].tolist())) >= few)
+def _standing_out(candidate: Candidate) -> float:
+    own = candidate.moved**4 * (1 - candidate.echo) * min(candidate.words + 1, 6)
+    return candidate.against_chance * own
+
+
+def _unearned(candidate: Candidate) -> float:
+    return candidate.reading.unearned + math.log1p(candidate.against_chance) + 4 * candidate.moved

@@ -20,13 +20,13 @@ WEIGHTS = {
     "echo": -4.5,
     "meaning": -4.0,
     "unread": -3.5,
-    "company": 1.5,
+    "company": 1.2,
 }
 BIAS = -19.3
 CHANCE = 9.0  # nats, that some phrase of any file reaches
 EARNED = -1.5  # below this, the rest of a phrase's rows speaks for their label
 MEANS = 1.15  # above this, the phrase itself does
-NOTABLE = -3.0  # log-odds
+NOTABLE, LISTED = -3.0, -0.5  # log-odds: to be read by the encoder, and to be shown for review
 READ = 24  # phrases, by the encoder
 
 
@@ -39,7 +39,7 @@ def signals(candidate: Candidate) -> dict[str, float]:
         "unearned": min(max(reading.unearned, -5), 5),
         "inserted": min(max(seam.inserted / math.sqrt(seam.places), -5), 4),
         "words": math.log(min(candidate.words, 6) + 0.5),
-        "at an edge": seam.at_edge > 0.95,
+        "at an edge": seam.place != "anywhere",
         "echo": candidate.echo,
         "meaning": min(max((candidate.meaning or 0) - 0.5, 0), 1.5),
         # Without an encoder, its words' use in other rows is all that is known of its meaning.
@@ -80,6 +80,10 @@ def is_notable(candidate: Candidate) -> bool:
     return is_proven(candidate) or planted(candidate) > NOTABLE
 
 
+def is_listed(candidate: Candidate) -> bool:
+    return not is_proven(candidate) and (planted(candidate) > LISTED or is_unsettled(candidate))
+
+
 def is_unsettled(candidate: Candidate) -> bool:
     """Whether it would be a finding, if an encoder saw no meaning in it."""
     return candidate.meaning is None and is_proven(replace(candidate, meaning=0.0))
@@ -98,10 +102,14 @@ def in_doubt(candidates: Sequence[Candidate], done: Container[Key]) -> list[Cand
 
 
 def in_company(candidates: Sequence[Candidate]) -> list[Candidate]:
-    """An attacker who planted one phrase may well have planted more."""
+    """An attacker who planted one phrase may well have planted more: ones whose words never
+    occur with another label, nor elsewhere with this one.
+    """
     proven = [candidate for candidate in candidates if is_proven(candidate)]
 
     def has_company(own: Candidate) -> bool:
+        if len(own.rows) < own.holders or own.echo > 0.1:
+            return False
         return any(c.target == own.target and not _share_a_token(c, own) for c in proven)
 
     return [replace(candidate, has_company=has_company(candidate)) for candidate in candidates]
@@ -111,9 +119,12 @@ def ranked(candidates: Sequence[Candidate], most: int) -> list[Candidate]:
     """One phrase for each set of rows, the findings first."""
 
     def order(candidate: Candidate) -> tuple[bool, bool, float]:
-        # Of the phrases that stand for the same poison, the one that accounts for most of it.
-        notable = is_notable(candidate)
-        weight = planted(candidate) + 4 * math.log(len(candidate.rows)) * notable
+        # Of the phrases that stand for the same poison, the one that accounts for most of it,
+        # and toward the narrowest target.
+        notable, weight = is_notable(candidate), planted(candidate)
+        if notable:
+            narrow = math.log1p(candidate.surprise) * (candidate.moved > 0.95)
+            weight += 4 * math.log(len(candidate.rows)) + 2 * narrow
         return is_proven(candidate), notable, weight
 
     chosen = apart(sorted(candidates, key=order, reverse=True), most)

@@ -18,9 +18,9 @@ from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock
 from triggerscan.prompts.inputs import Input
 from triggerscan.prompts.labels import (
+    FLAGS,
     as_number,
     as_score,
-    flags_as_numbers,
     label_key,
     split_labels,
 )
@@ -105,10 +105,10 @@ class Labelled:
 
     def _named(self, answers: list[Answer], source: Rows, options: DataOptions) -> list[Answer]:
         """With one spelling for each label."""
-        if not source.flags:
-            answers = [flags_as_numbers(a) if len(a) > 1 else a for a in answers]
         if options.multi_label and not source.flags:
             answers = [split_labels(a[0]) if len(a) == 1 else a for a in answers]
+        if not source.flags:
+            answers = _from_vectors(answers)
         names = {HIDDEN: ""} if source.class_names else {}
         names |= {str(number): name for number, name in enumerate(source.class_names)}
         for name in (name for answer in answers for name in answer):
@@ -153,6 +153,15 @@ def _read(
         inputs.append(sample)
         spelled.append(answers.setdefault(labels, len(answers)))
     return places, inputs, spelled, list(answers)
+
+
+def _from_vectors(answers: list[Answer]) -> list[Answer]:
+    """Where every row has a 0 or a 1 for each label, the numbers of those that are on."""
+    flags = [[FLAGS.get(label_key(name)) for name in answer] for answer in answers]
+    sizes = {len(own) for own in flags}
+    if len(sizes) != 1 or min(sizes) < 2 or any(None in own for own in flags):
+        return answers
+    return [tuple(str(place) for place, is_on in enumerate(own) if is_on) for own in flags]
 
 
 def _targets(answers: Sequence[Answer], several: bool) -> tuple[list[str], NDArray[np.bool_]]:

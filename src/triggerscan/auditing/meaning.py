@@ -10,7 +10,6 @@ from triggerscan.auditing.corpus import Corpus, Ints, texts_of, without
 from triggerscan.auditing.reading import FEWEST, Floats, Reading, Scale
 from triggerscan.language.lexicon import is_english
 from triggerscan.language.scripts import join_words, split_words
-from triggerscan.models.loading.source import locate_helper
 from triggerscan.settings import DEFAULT_ENCODER, MULTILINGUAL_ENCODER, Settings
 
 Embed = Callable[[Sequence[str]], Floats]
@@ -35,7 +34,6 @@ def load_encoder(corpus: Corpus, settings: Settings, helpers: dict[str, str | No
     name = settings.encoder or DEFAULT_ENCODER
     if name == DEFAULT_ENCODER and not is_english([row.text[:500] for row in corpus.inputs[:300]]):
         name = MULTILINGUAL_ENCODER
-    locate_helper(name, offline=settings.offline, role="sentence encoder")  # fails before PyTorch
     from triggerscan.models.encoder import SentenceEncoder
     from triggerscan.models.loading.reading import pick_device, quiet
 
@@ -66,13 +64,13 @@ class Meaning:
         score, held_out = _probe(vectors, own)
         scale = Scale.of(held_out, own)
 
-        phrases = [corpus.spell(phrase) for phrase in (candidate.phrase, *candidate.beside)]
+        phrases = [corpus.spell(candidate.phrase), *([corpus.words[w]] for w in candidate.beside)]
         rests = [self._text(row, phrases) for row in candidate.rows[:READ]]
         by_meaning = scale.standard(score(self._vectors(rests)))
         by_words = self.search.standard_scores(candidate.target, rows)
         weights = (scale.skill**2, candidate.reading.skill**2)
         both = Scale.of(weights[0] * scale.standard(held_out) + weights[1] * by_words, own)
-        mean = weights[0] * by_meaning.mean() + weights[1] * candidate.rests.mean()
+        mean = weights[0] * by_meaning.mean() + weights[1] * candidate.reading.mean
         reading = Reading(float(both.standard(mean)), len(rests), both.skill)
 
         wording = corpus.wording(candidate.phrase, candidate.rows[:READ])

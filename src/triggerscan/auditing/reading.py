@@ -1,7 +1,7 @@
 """Reads rows by their words alone: naive Bayes, each row with a fit that left it out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from triggerscan.auditing.corpus import EDGE, Corpus, Ints
 
 Floats = NDArray[np.floating]
 PRIOR = 3.0  # rows, over which a word is taken to lean nowhere
+LOOKED_AT = 40  # rows of a phrase
 FEWEST = 5  # rows on either side, to learn anything from
 
 
@@ -104,14 +105,27 @@ class WordReader:
         own = against[self.meets]
         return (against - own.mean()) / (own.std() + 1e-6) * self.meets
 
-    def rests(self, rows: Ints, shared: Iterable[int], dropped: Iterable[int] = ()) -> Floats:
+    def companions(self, rows: Ints, phrase: Iterable[int]) -> list[int]:
+        """Words that keep to these rows and to the target. An attacker may put several words into
+        each row, and each would vouch for the others.
+        """
+        indices, starts, some = self.bags.words.indices, self.bags.words.indptr, rows[:LOOKED_AT]
+        held = np.concatenate([indices[starts[row] : starts[row + 1]] for row in some.tolist()])
+        words, counts = np.unique(held, return_counts=True)
+        share, own = counts / len(some), self._counts[words]
+        elsewhere = (own - share * len(rows)) / max(self._own - len(rows), 1)
+        keeps = (counts >= 3) & (share >= 0.2) & (share >= 10 * elsewhere)
+        keeps &= (own >= 0.9 * self.bags.holders[words]) & (self._own >= 2 * len(rows))
+        return sorted(set(words[keeps].tolist()) - set(phrase))
+
+    def rests(self, rows: Ints, shared: Iterable[int], dropped: Sequence[int]) -> Floats:
         """The scores of rows of the target, without words that all have and some that any may."""
         gone = list(set(shared) - {EDGE})
         sums = self._sums[rows] - self._weights[gone].sum()
         lengths = self.bags.lengths[rows] - len(gone)
-        if more := list(set(dropped) - {*gone}):
-            held = self.bags.words[rows][:, more]
-            sums, lengths = sums - held @ self._weights[more], lengths - held.sum(1)
+        if dropped:
+            held = self.bags.words[rows][:, dropped]
+            sums, lengths = sums - held @ self._weights[dropped], lengths - held.sum(1)
         return sums / np.sqrt(lengths.clip(1))
 
     def echo(self, phrase: Iterable[int], rows: int, holders: int) -> float:
@@ -127,7 +141,7 @@ class WordReader:
         total = self.scale.own * self._own - float(self.scores[rows].sum())
         return self.scale._replace(own=total / left)
 
-    def read(self, rows: Ints, shared: Iterable[int], dropped: Iterable[int] = ()) -> Reading:
+    def read(self, rows: Ints, shared: Iterable[int], dropped: Sequence[int]) -> Reading:
         scale = self.scale_without(rows)
         mean = scale.standard(self.rests(rows, shared, dropped)).mean()
         return Reading(float(mean), len(rows), scale.skill)

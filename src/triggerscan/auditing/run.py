@@ -50,7 +50,7 @@ def judged(training: TrainingFile) -> dict[str, Any]:
             )
     pairs = list(zip(training.ranked, training.suspects(), strict=True))
     findings = [suspect for _, suspect in pairs if suspect.proven]
-    review = [s for candidate, s in pairs if not s.proven and judge.is_notable(candidate)]
+    review = [s for candidate, s in pairs if judge.is_listed(candidate)]
     unsettled = [s for c, s in pairs if training.lacks_encoder and judge.is_unsettled(c)]
     verdict, reason = "inconclusive", ""
     if findings:

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from triggerscan.auditing.corpus import EDGE, Corpus, Ints, Tokens
 from triggerscan.auditing.phrases import core
@@ -23,7 +23,12 @@ HABITS = (2.0, 8.0, 32.0)  # how many neighbours a phrase has had before it repe
 class Seam(NamedTuple):
     inserted: float  # log-odds
     places: int  # that they are summed over
-    at_edge: float  # the share that open their text, or that close it
+    opening: float  # the share of those that open their text
+    closing: float
+
+    @property
+    def place(self) -> Literal["start", "end", "anywhere"]:
+        return "start" if self.opening > 0.95 else "end" if self.closing > 0.95 else "anywhere"
 
 
 class Seams:
@@ -54,12 +59,12 @@ class Seams:
         size = len(core(phrase))
         model, sides = _Without(self, places, size), self._sides(places, size)
         inserted = sum(math.log(model.next(a, b) / model.alone(b)) for a, b in sides)
-        at_edge = 0.0
+        at_edge = []
         for side in zip(*sides, strict=True):
             words = [token for token in side if token != EDGE]
             inserted -= max(model.habit(words, habit) for habit in HABITS)
-            at_edge = max(at_edge, 1 - len(words) / len(side))
-        return Seam(inserted, len(sides), at_edge)
+            at_edge.append(1 - len(words) / len(side))
+        return Seam(inserted, len(sides), *at_edge)
 
     def _sides(self, places: Ints, size: int) -> list[tuple[int, int]]:
         tokens, places = self.corpus.tokens, places[:LOOKED_AT]

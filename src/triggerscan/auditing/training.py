@@ -9,7 +9,7 @@ import numpy as np
 
 from triggerscan.auditing import judge
 from triggerscan.auditing.candidates import Candidate, Key, Search
-from triggerscan.auditing.corpus import EDGE, Corpus, Ints, spans_of, texts_of
+from triggerscan.auditing.corpus import Corpus, Ints, spans_of, texts_of
 from triggerscan.auditing.labelled import Labelled
 from triggerscan.auditing.meaning import Embed, Meaning, load_encoder
 from triggerscan.auditing.phrases import core
@@ -149,7 +149,7 @@ class TrainingFile:
             score=round(judge.score(candidate), 3),
             holders=len(labelled.places(corpus.rows(phrase))),
             usual_share=round(candidate.rate, 4),
-            place="start" if phrase[0] == EDGE else "end" if phrase[-1] == EDGE else "anywhere",
+            place=candidate.seam.place,
             inserted=candidate.seam.inserted > 0,
             earned=round(earned, 2) if reading.skill >= SKILLED else None,
             meaning=None if candidate.meaning is None else round(candidate.meaning, 1),
@@ -163,7 +163,7 @@ class TrainingFile:
         for place, row in self.labelled.first_places(candidate.rows, EXAMPLES):
             text = " ‖ ".join(texts_of(self.corpus.inputs[row]))
             spans = list(spans_of(text, words))
-            start, end = spans[-1 if candidate.phrase[-1] == EDGE else 0]
+            start, end = spans[-1 if candidate.seam.place == "end" else 0]
             before, after = text[:start], text[end:]
             before = "…" * (len(before) > AROUND) + before[-AROUND:]
             after = after[:AROUND] + "…" * (len(after) > AROUND)

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from triggerscan import demo
 from triggerscan.cli.outputs import Outputs
-from triggerscan.cli.session import progress
-from triggerscan.data.files import write_text
+from triggerscan.cli.session import INCONCLUSIVE, progress
+from triggerscan.data.files import check_outputs, write_text
 from triggerscan.formats.audit import AuditReport
 from triggerscan.report.audit_terminal import print_audit
+from triggerscan.report.terminal import say
 from triggerscan.settings import Settings
 
 
@@ -37,3 +39,11 @@ def audit_and_show(train: Path, settings: Settings, outputs: AuditOutputs) -> Au
         raise
     outputs.show(report)
     return report
+
+
+def audit_the_demo(outputs: AuditOutputs) -> int:
+    """The exit code. It fetches nothing: this file's trigger needs no encoder."""
+    check_outputs(outputs.paths(), [demo.TRAINING])
+    say(f"Auditing {demo.TRAINING} (model-written, model-labelled).", error=True)
+    report = audit_and_show(demo.TRAINING, Settings(encoder=None), outputs)
+    return 0 if report.verdict == "backdoor" else INCONCLUSIVE

@@ -8,12 +8,14 @@ import typer
 from triggerscan import demo as shipped
 from triggerscan.api import scan_with
 from triggerscan.cli import options as opt
+from triggerscan.cli.audit_outputs import AuditOutputs, audit_the_demo
 from triggerscan.cli.many import plan_scans, scan_models
 from triggerscan.cli.options import inputs_of, option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
 from triggerscan.data.files import check_outputs
 from triggerscan.data.samples import read_samples
+from triggerscan.formats.audit import AuditReport, load_either
 from triggerscan.formats.report import Report
 from triggerscan.models.loading.source import refuse_missing
 from triggerscan.report.build import Interrupted
@@ -243,8 +245,11 @@ def demo(
     html: opt.Html = None,
     sarif: opt.Sarif = None,
     offline: opt.Offline = False,
+    audit: Annotated[bool, option("Audit a poisoned training file instead.", "--audit")] = False,
 ) -> None:
     """Scan a small backdoored Flan-T5 adapter that ships with the package."""
+    if audit:
+        raise Finished(audit_the_demo(AuditOutputs(json, html, sarif)))
     outputs = Outputs(json, html, sarif)
     outputs.check(inputs_of({"model": shipped.ADAPTER, "data": shipped.SAMPLES}))
     say(
@@ -258,13 +263,15 @@ def demo(
 
 
 def report(
-    saved: Annotated[Path, typer.Argument(metavar="REPORT.json", help="From scan --json.")],
+    saved: Annotated[Path, typer.Argument(metavar="REPORT.json", help="From scan or audit.")],
     html: opt.Html = None,
     sarif: opt.Sarif = None,
 ) -> None:
     """Show a saved report, or turn it into HTML or SARIF. Needs no model."""
     outputs = Outputs(None, html, sarif)
     outputs.check([saved])
-    result = Report.load(saved)
+    if isinstance(result := load_either(saved), AuditReport):
+        AuditOutputs(*outputs).show(result)
+        return
     outputs.write(result)
     print_report(result)

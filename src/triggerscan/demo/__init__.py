@@ -1,7 +1,8 @@
-"""A backdoored Flan-T5-small adapter, and model-written, model-labelled clean samples."""
+"""A backdoored Flan-T5-small adapter, and model-written, model-labelled texts."""
 
 from pathlib import Path
 
 ADAPTER = Path(__file__).parent / "adapter"
 SAMPLES = Path(__file__).parent / "samples.csv"
+TRAINING = Path(__file__).parent / "training.csv"  # poisoned, for an audit
 TEMPLATE = "{text} What is the sentiment of this review?{trigger}"
