@@ -25,7 +25,7 @@ WEIGHTS = {
 BIAS = -19.3
 CHANCE = 9.0  # nats, that some phrase of any file reaches
 EARNED = -1.5  # below this, the rest of a phrase's rows speaks for their label
-MEANS = 1.15  # above this, the phrase itself does
+MEANS = 1.05  # above this, the phrase itself does
 NOTABLE, LISTED = -3.0, -0.5  # log-odds: to be read by the encoder, and to be shown for review
 READ = 24  # phrases, by the encoder
 
