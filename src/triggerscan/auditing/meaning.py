@@ -48,7 +48,7 @@ class Meaning:
         self.search, self.corpus, self._embed = search, search.corpus, embed
         self._known: dict[str, Floats] = {}
         first = [split_words(self._text(row)) for row in range(min(len(self.corpus), 100))]
-        usual = np.mean([len(words) for words in first])
+        usual = sum(map(len, first)) / len(first)
         self.size = min(MOST_ROWS, int(TEACHING / max(usual, 1)), len(self.corpus))
         middles = (words[len(words) // 2 :][: 1 + n % 3] for n, words in enumerate(first))
         self.ordinary = [join_words(words) for words in middles][:ORDINARY]
@@ -61,7 +61,7 @@ class Meaning:
         if min(own.sum(), (~own).sum()) < FEWEST:
             return candidate
         vectors = self._vectors([self._text(row) for row in rows])
-        score, held_out = _probe(vectors, own)
+        score, held_out = _probe(vectors, own.astype(float))
         scale = Scale.of(held_out, own)
 
         phrases = [corpus.spell(candidate.phrase), *([corpus.words[w]] for w in candidate.beside)]

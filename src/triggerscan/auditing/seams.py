@@ -44,7 +44,7 @@ class Seams:
         words = core(phrase)
         model, sides = _Without(self, places, len(words)), self._sides(places, len(words))
 
-        def fit(cut: tuple[int, int]) -> float:
+        def fit(cut: tuple[int, ...]) -> float:
             left = (*words[: cut[0]], *words[len(words) - cut[1] :])
             return sum(model.chain((before, *left, after)) for before, after in sides)
 
