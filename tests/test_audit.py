@@ -173,11 +173,13 @@ def test_scores_take_a_cutoff():
 def test_rows_are_counted_as_the_file_has_them(tmp_path):
     rows = clean()
     places = poison(rows, "cf")
+    rows[0]["label"] = rows[0]["label"].upper()
     lines = [("text", "label"), ("", "food"), ("no\nlabel", ""), *(r.values() for r in rows)]
     with (tmp_path / "train.csv").open("w", newline="", encoding="utf-8-sig") as file:
         csv.writer(file, delimiter=";").writerows(lines)
     report = triggerscan.audit(tmp_path / "train.csv", encoder=None)
     assert report.findings[0].rows == [place + 2 for place in places]
+    assert report.findings[0].target == "food"
     assert report.row_count == 600 and "2 rows were left out" in report.warnings[-1]
 
 

@@ -104,7 +104,7 @@ class Labelled:
         return keys.index(label_key(name)) if label_key(name) in keys else None
 
     def _named(self, answers: list[Answer], source: Rows, options: DataOptions) -> list[Answer]:
-        """With one spelling for each label."""
+        """With the first spelling of each label."""
         if options.multi_label and not source.flags:
             answers = [split_labels(a[0]) if len(a) == 1 else a for a in answers]
         if not source.flags:
@@ -130,8 +130,8 @@ class Labelled:
 
 def _read(
     source: Rows, options: DataOptions, clock: Clock, size: int
-) -> tuple[list[int], list[Input], list[int], list[Answer]]:
-    """Each row's place, input and number among the answers; and those."""
+) -> tuple[list[int], list[Input], NDArray[np.intp], list[Answer]]:
+    """Each row's place, input and number among the answers; and those, the commonest first."""
     places, inputs, spelled, characters = list[int](), list[Input](), list[int](), 0
     answers: dict[Answer, int] = {}
     for place, sample, labels in source:
@@ -152,7 +152,8 @@ def _read(
         places.append(place)
         inputs.append(sample)
         spelled.append(answers.setdefault(labels, len(answers)))
-    return places, inputs, spelled, list(answers)
+    order, listed = np.argsort(-np.bincount(np.array(spelled, int)), kind="stable"), list(answers)
+    return places, inputs, np.argsort(order)[spelled], [listed[number] for number in order]
 
 
 def _from_vectors(answers: list[Answer]) -> list[Answer]:
