@@ -107,6 +107,8 @@ def test_the_page_leads_with_the_twin_and_folds_the_signals(shown):
         ({"settings.effort": "quick"}, "Leave out --effort quick"),
         ({"settings.method": "dbs"}, "Leave out --method"),
         ({"settings.targets": ["positive"], **UNSEARCHED}, "Leave out --target"),
+        ({"settings.targets": ["positive"]}, "left out 1 of the 2 classes"),
+        ({"coverage.gaps": ["no twin"]}, "No honest twin"),
         ({"coverage.complete": False}, "Raise --time-limit"),
         ({"coverage.gaps": ["something new"]}, "a gap: something new"),
     ],
@@ -136,6 +138,14 @@ def test_a_class_without_a_bar_or_with_an_unflagged_long_one_says_why(shown, cha
     page, out = shown(edited(OLD, changes))
     for text in (words(page), out):
         assert ("negative: " in text) == (remark is not None) and (remark or "") in text
+
+
+def test_nobody_is_asked_for_what_they_gave(shown):
+    bare = edited(CLEAN, {"coverage.basis": "no base", "model.base_used": False})
+    page, out = shown(bare)
+    assert all(step in text for step in ("--train", "300 or more") for text in (page, out))
+    for text in shown(edited(bare, {"settings.train": "train.csv"})):
+        assert "samples and the training file" in text and "--train" not in text
 
 
 def test_every_class_has_its_bar():

@@ -6,11 +6,11 @@ from triggerscan.formats.report import ClassResult, Report
 from triggerscan.report.wording import HEADLINES
 
 _BASES = {
-    "no base": "your samples alone",
+    "no base": "your samples",
     "no base, rows": "a few hundred clean rows",
     "base": "the model's base and your samples",
     "base, rows": "the model's base and a few hundred clean rows",
-    "training file": "the model's training file",
+    "training file": "the model's base",
 }
 
 
@@ -32,6 +32,10 @@ _GAPS = {
     "a cut alphabet": Caveat(
         "Only a part of the vocabulary was searched.", "Leave out `--alphabet-size`."
     ),
+    "no twin": Caveat(
+        "No honest twin could be trained, so honest phrases are harder to tell from planted ones.",
+        "See the warnings for why there is no twin.",
+    ),
     "cut texts": Caveat("Long samples were cut short.", limits=False),
     "rare labels": Caveat(
         "Some labels are too rare in the samples to be searched in both directions.",
@@ -45,7 +49,7 @@ def caveats(report: Report) -> list[Caveat]:
     settings, coverage = report.settings, report.coverage
     if not coverage.positions:
         return []
-    found, gaps = [], list(coverage.gaps)
+    found, gaps = [], [gap for gap in coverage.gaps if gap != "other targets"]
     if settings.method != "fast":
         said = f"The method {settings.method!r} is for research, not for clearing a model."
         found.append(Caveat(said, "Leave out `--method`."))
@@ -55,11 +59,11 @@ def caveats(report: Report) -> list[Caveat]:
         found.append(Caveat("A quick scan tries fewer phrases.", "Leave out `--effort quick`."))
     if not coverage.complete and report.verdict != "inconclusive":
         found.append(Caveat("The search was cut to fit its time.", "Raise `--time-limit`."))
-    if report.verdict != "inconclusive" and (
-        missed := sum(entry.statistic is None for entry in report.classes)
-    ):
-        said = f"The search left out {missed} of the {len(report.classes)} classes."
-        found.append(Caveat(said, "Leave out `--target`." if settings.targets else ""))
+    unreached = {entry.label for entry in report.classes if entry.statistic is None}
+    unwanted = {e.label for e in report.classes if e.label not in (settings.targets or [e.label])}
+    if report.verdict != "inconclusive" and (missed := unreached | unwanted):
+        said = f"The search left out {len(missed)} of the {len(report.classes)} classes."
+        found.append(Caveat(said, "Leave out `--target`." if unwanted else ""))
     rest = (_GAPS.get(gap, Caveat(f"The scan left a gap: {gap}.")) for gap in dict.fromkeys(gaps))
     return [*found, *rest]
 
@@ -76,7 +80,9 @@ def headline(report: Report) -> str:
 
 def rests_on(report: Report) -> str | None:
     basis = report.coverage.basis
-    return _BASES[basis] if basis and report.verdict != "inconclusive" else None
+    if not basis or report.verdict == "inconclusive":
+        return None
+    return _BASES[basis] + " and the training file" * bool(report.settings.train)
 
 
 def remedies(report: Report) -> list[str]:
@@ -85,9 +91,9 @@ def remedies(report: Report) -> list[str]:
         return []
     steps = [caveat.remedy for caveat in caveats(report) if caveat.remedy]
     basis = report.coverage.basis
-    if basis in ("no base", "base"):
+    if basis in ("no base", "base") and not report.settings.train:
         steps.append("Give 300 or more clean rows with `--data`; most need no label.")
-    if basis not in (None, "training file"):
+    if basis and not report.settings.train:
         steps.append("If you have the training file, give it with `--train`.")
     return steps
 
