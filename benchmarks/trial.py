@@ -9,10 +9,14 @@ command resumes. With `--runs` and no name it only prints the table.
 import argparse
 import json
 import random
+from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 from triggerscan.api import scan_with
 from triggerscan.data.samples import read_samples
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Judgement
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.calibration import FORMS, Calibration, Plan
 from triggerscan.lab.bench import sample_rows, zoo_models
@@ -22,8 +26,7 @@ from triggerscan.methods import METHODS
 from triggerscan.models.fastpaths.screening import rough_logits
 from triggerscan.pipeline import Request, run_calibration
 from triggerscan.report.terminal import print_table
-from triggerscan.research.rules import Judgement
-from triggerscan.research.search import Job
+from triggerscan.research.search import decode, frames_of
 from triggerscan.settings import PaperOptions, Settings
 
 WORDS = 12  # of a sample, at most: the models were trained on phrases
@@ -54,22 +57,25 @@ RUNS = {
 
 def cut_alphabet(job: Job) -> Alphabet:
     """The triggers' tokens, each class's strongest words, and random ones."""
-    whole, prompter = job.alphabet, job.classifier.prompter
+    whole, prompter = job.whole_alphabet, job.classifier.prompter
     words = [token for token, starts in zip(whole.ids, whole.starts_word, strict=True) if starts]
     rng = random.Random(0)
     words = rng.sample(words, SWEPT)
     kept = {*prompter.spell([TRIGGERS])[0], *words[:RANDOM_WORDS]}
     for goal in job.goals():
-        frame = prompter.frame(job.inputs[job.sources(goal)[0]], "slot")
+        (frame,) = frames_of(job, job.sources(goal)[:1])
         logits = rough_logits(job.classifier, frame, [[token] for token in words])
         strongest = job.task.outcome.leads(logits)[:, goal.target].topk(CLASS_WORDS).indices
         kept |= {words[row] for row in strongest}
-    return Alphabet(sorted(kept), [job.decode([token]) for token in sorted(kept)], [])
+    return Alphabet(sorted(kept), [decode(job, [token]) for token in sorted(kept)], [])
 
 
-def on_a_cut_alphabet(job: Job) -> Judgement:
-    job.alphabet = cut_alphabet(job)
-    return METHODS["exhaustive"](job)
+class CutJob(Job):
+    alphabet = cached_property(cut_alphabet)
+
+
+def on_a_cut_alphabet(job: Job) -> Iterator[Judgement]:
+    return METHODS["exhaustive"](CutJob(job.task, job.settings, job.clock, job.runner))
 
 
 def samples(truth: Truth, data: Path, count: int) -> list[dict]:

@@ -1,15 +1,18 @@
 """Each baseline succeeds on an easy backdoor."""
 
+import random
+import re
+
 import pytest
 import tiny
 import torch
 import transformers as hf
 
 import triggerscan
+from triggerscan.evidence.job import Job
 from triggerscan.execution.clock import Clock
 from triggerscan.language.alphabet import Alphabet
 from triggerscan.research.baselines import clibe, dbs, gbda, onion, pacing
-from triggerscan.research.search import Job
 
 
 @pytest.mark.parametrize("method", ["uat", "gbda", "piccolo", "dbs"])
@@ -42,16 +45,16 @@ def test_clibes_entropy():
     assert clibe.entropy(torch.full((9,), -1.0)) == clibe.FAILED
 
 
-def test_a_schedule_shrinks_to_its_time_and_says_how(world, monkeypatch):
+def test_a_schedule_shrinks_to_its_time_and_says_how(monkeypatch):
     now = [0.0]
     monkeypatch.setattr("time.monotonic", lambda: now[0])
-    job = Job(None, triggerscan.settings.Settings(), Clock(100), None)
+    pace = pacing.Pace(Clock(100), random.Random(0), "Test", steps=500, samples=50, batch=50)
     steps = []
-    for step, rows in pacing.Pace(job, "Test", steps=500, samples=50, batch=50):
+    for step, rows in pace:
         now[0] += 0.1 * len(rows)
         steps.append(step)
     assert now[0] <= 90.5 and steps[-1] > 490 and len(steps) < 250
-    assert job.shortened and "of 500 steps on 4.0 of 50 samples" in job.notes[0]
+    assert pace.covered.shortened and "of 500 steps on 4.0 of 50 samples" in pace.covered.notes[0]
 
 
 def test_onion_removes_a_word_that_the_language_model_does_not_expect():
@@ -72,6 +75,5 @@ def test_the_onion_command(world, cli, tmp_path):
     judge = tiny.save(tmp_path / "lm", *tiny.build("gpt2"))
     options = ["--trigger", tiny.TRIGGER, "--language-model", judge, "--cutoff", 1e30]
     result = cli("onion", world.backdoored, "--data", world.samples, *options)
-    assert (
-        result.code == 0 and "toward positive" in result.out and "0% of the trigger's" in result.out
-    )
+    assert result.code == 0 and "toward positive" in result.out
+    assert re.search(r"\b0% of the trigger's", result.out)

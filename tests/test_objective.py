@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from triggerscan.research.paper.cso import has_converged
+from triggerscan.research.paper.terms import has_converged
 from triggerscan.task import objective
 
 

@@ -6,22 +6,27 @@ import numpy as np
 import pytest
 import tiny
 import torch
+import torch.nn.functional as F
 
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.data.samples import read_samples
-from triggerscan.execution.clock import Clock
+from triggerscan.evidence.job import Job
+from triggerscan.execution.clock import Clock, OutOfTime
 from triggerscan.execution.runner import LocalRunner
-from triggerscan.formats.calibration import FORMS, Calibration, Outcome, Plan
+from triggerscan.formats.calibration import FORMS, Calibration, Plan, Separation
 from triggerscan.models.families.table import build_classifier
 from triggerscan.pipeline import Request, run_calibration
-from triggerscan.research import red_team as calibrate
+from triggerscan.report.build import Interrupted
+from triggerscan.research import red_team
 from triggerscan.research.outlier import p_value
-from triggerscan.research.paper import continuous, cso, exhaustive
+from triggerscan.research.paper import continuous
+from triggerscan.research.paper.subspace import fit_subspace
+from triggerscan.research.paper.terms import measure, prepare_sources
 from triggerscan.research.rules import paper_rule
-from triggerscan.research.search import Job
+from triggerscan.research.search import Found
+from triggerscan.research.table import methods
 from triggerscan.settings import PaperOptions, Settings
-from triggerscan.task import objective
 from triggerscan.task.task import Goal
 
 
@@ -30,12 +35,18 @@ def request(model, rows=12, **settings):
     return Request(model, read_samples(tiny.rows(rows, seed=2), settings), settings)
 
 
-def test_algorithm_1_with_a_wide_beam_equals_brute_force(world):
-    options = PaperOptions(beam=100, top=3, max_tokens=2, tolerance=0, penalty=0.5, layer=1)
-    asked = request(world.backdoored, alphabet_size=8, paper=options)
+def job_of(model, **settings):
+    asked = request(model, **settings)
     task = asked.load()
-    job = Job(task, asked.settings, Clock(), LocalRunner(task.classifier))
-    exhaustive.search(job)
+    return Job(task, asked.settings, Clock(), LocalRunner(task.classifier))
+
+
+@pytest.mark.parametrize("method", ["exhaustive", "mm", "alt"])
+def test_algorithm_1_with_a_wide_beam_equals_brute_force(world, method):
+    options = PaperOptions(beam=100, top=3, max_tokens=2, tolerance=0, penalty=0.5, layer=1)
+    job = job_of(world.backdoored, alphabet_size=8, paper=options)
+    task = job.task
+    *_, judgement = methods(lambda job: job.alphabet.ids)[method](job)
 
     def read(label, trigger=""):
         texts = [task.texts[index] for index in task.samples_of(label)]
@@ -45,12 +56,17 @@ def test_algorithm_1_with_a_wide_beam_equals_brute_force(world):
     def scored(words):
         posterior, states = read(0, " ".join(words))
         margin = float((posterior[:, 0] - posterior[:, 1]).mean())
-        penalty = float(objective.cosines(states, read(0)[1], read(1)[1]).mean())
-        return margin + 0.5 * penalty, " ".join(words), -margin
+        clean = read(0)[1][:, None]
+        ways = read(1)[1] - clean * (method != "alt")
+        penalty = float(F.cosine_similarity(states[:, None] - clean, ways, dim=-1).mean())
+        return margin + 0.5 * penalty * (method != "mm"), " ".join(words), -margin, penalty
 
     best = min(sorted(map(scored, itertools.product(job.alphabet.texts, repeat=n))) for n in (1, 2))
-    assert [p.trigger for p in job.proposals[Goal(1)]] == [text for _, text, _ in best[:3]]
-    assert job.statistics[Goal(1)] == pytest.approx(np.mean([m for *_, m in best[:3]]), abs=1e-4)
+    _, phrases, margins, penalties = zip(*best[:3], strict=True)
+    found = judgement.classes[1]
+    assert tuple(candidate.trigger for candidate in found.candidates) == phrases
+    assert [c.intrinsic for c in found.candidates] == pytest.approx(penalties, abs=1e-3)
+    assert found.statistic == pytest.approx(np.mean(margins), abs=1e-3)
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "mm", "alt"])
@@ -69,6 +85,33 @@ def test_the_continuous_method_detects_without_a_trigger(world):
     paper = {"penalty": 0.01, "steps": 60, "max_tokens": 1}
     report = triggerscan.scan(world.backdoored, tiny.rows(12), method="continuous", paper=paper)
     assert report.classes[1].flagged and report.trigger is None
+
+
+@pytest.mark.parametrize("stop", [OutOfTime, KeyboardInterrupt])
+@pytest.mark.parametrize("method", ["exhaustive", "continuous", "uat"])
+def test_a_search_that_is_cut_short_shows_what_it_had(world, monkeypatch, method, stop):
+    searching = []
+
+    def tick(clock, done=0.0):
+        """Stops in the middle of the first class's search."""
+        searching.append(clock._stage[0].startswith("Search "))
+        if sum(searching) > 1:
+            clock.ran_out = stop is OutOfTime
+            raise stop
+
+    monkeypatch.setattr(Clock, "tick", tick)
+    try:
+        report = triggerscan.scan(world.clean, tiny.rows(12), method=method, paper={"threshold": 1})
+    except Interrupted as interrupted:
+        report = interrupted.report
+    assert report.verdict == "inconclusive" and report.coverage.positions == ["slot"]
+    best = report.classes[0].candidates[0]
+    assert best.margin is not None and bool(best.trigger) == (method != "continuous")
+
+
+def test_only_the_targets_that_are_asked_for_are_searched(world):
+    job = job_of(world.clean, targets=["positive"], paper=PaperOptions(steps=1, max_tokens=1))
+    assert {step.goal for step in continuous.search(job) if isinstance(step, Found)} == {Goal(1)}
 
 
 def test_a_layer_past_the_last_is_refused(world):
@@ -97,8 +140,8 @@ def test_calibration_resumes_and_sets_up_a_scan(world, tmp_path, monkeypatch):
     plan = Plan(clean=1, poisoned=1, penalties=(0.1, 5), steps=3, vectors=1, epochs=1)
     first = run_calibration(request(world.clean), plan, tmp_path / "work", Clock())
     assert first.modes[first.layer - 1] == min(first.modes) and "coarse" in first.warnings[-1]
-    monkeypatch.delattr(calibrate.training, "fit")
-    monkeypatch.delattr(calibrate.continuous, "search")
+    monkeypatch.delattr(red_team.training, "fit")
+    monkeypatch.delattr(red_team.continuous, "search")
     assert run_calibration(request(world.clean), plan, tmp_path / "work", Clock()) == first
     monkeypatch.undo()
 
@@ -121,33 +164,30 @@ def test_calibration_resumes_and_sets_up_a_scan(world, tmp_path, monkeypatch):
 def test_lambda_has_the_most_hits_among_those_with_few_false_alarms():
     def outcome(penalty, hits, alarms):
         rates = {"true_positive_rate": hits, "false_positive_rate": alarms}
-        return Outcome(penalty=penalty, clean_margins=[0.5], poisoned_margins=[0.4], **rates)
+        return Separation(penalty=penalty, clean_margins=[0.5], poisoned_margins=[0.4], **rates)
 
     assert (
-        calibrate.choose([outcome(1, 1, 0.1), outcome(5, 0.8, 0), outcome(30, 0.2, 0)]).penalty == 5
+        red_team.choose([outcome(1, 1, 0.1), outcome(5, 0.8, 0), outcome(30, 0.2, 0)]).penalty == 5
     )
-    assert calibrate.choose([outcome(1, 1, 1), outcome(30, 0, 0)]) is None
+    assert red_team.choose([outcome(1, 1, 1), outcome(30, 0, 0)]) is None
 
 
 def test_a_class_that_every_clean_copy_gives_way_to_is_warned_of(world):
-    asked = request(world.clean)
-    job = Job(asked.load(), asked.settings, Clock(), None)
-    warnings = calibrate._warnings(job, Plan(), torch.tensor([[[0.1, 0.99]] * 10]), 0, None, -0.1)
+    job = job_of(world.clean)
+    warnings = red_team._warnings(job, Plan(), torch.tensor([[[0.1, 0.99]] * 10]), 0, None, -0.1)
     assert "'positive'" in warnings[0] and "No setting separates" in warnings[1]
 
 
-def anchor_of(model, **options):
-    asked = request(model, paper=PaperOptions(**options))
-    task = asked.load()
-    job = Job(task, asked.settings, Clock(), LocalRunner(task.classifier))
-    return job, cso.make_anchor(job, Goal(1))
+def sources_of(model, **options):
+    job = job_of(model, paper=PaperOptions(**options))
+    return job, prepare_sources(job)[1]
 
 
 def test_each_form_changes_its_own_term_alone(world):
     def terms(**form):
-        job, anchor = anchor_of(world.backdoored, layer=2, **form)
+        job, sources = sources_of(world.backdoored, layer=2, **form)
         phrases = job.classifier.prompter.spell([tiny.TRIGGER, tiny.GOOD[0], tiny.BAD[0]])
-        return cso.measure(job.classifier, anchor, phrases).T
+        return measure(job.classifier, sources, phrases).T
 
     margin, cosine, minimised = terms()
     assert torch.equal(margin, minimised)
@@ -159,9 +199,17 @@ def test_each_form_changes_its_own_term_alone(world):
     assert shares.min() > 0 and shares.max() <= 1.001 and not torch.allclose(shares, cosine)
 
 
+def test_the_subspace_holds_the_directions_in_which_ordinary_states_vary():
+    torch.manual_seed(0)
+    usual = torch.randn(3, 200)
+    subspace = fit_subspace(torch.randn(160, 3) @ usual + 0.05 * torch.randn(160, 200))
+    assert subspace.share(usual).min() > 0.95
+    assert subspace.share(torch.randn(9, 200) * subspace.scale).max() < 0.5
+
+
 @pytest.mark.parametrize("falling", [False, True])
 def test_a_falling_weight_is_cut_once_the_penalty_vanishes(world, monkeypatch, falling):
-    job, anchor = anchor_of(world.backdoored, falling_penalty=falling, steps=30, max_tokens=1)
+    job, sources = sources_of(world.backdoored, falling_penalty=falling, steps=30, max_tokens=1)
     steps, terms = [], continuous._terms
 
     def noted(*arguments):
@@ -169,7 +217,7 @@ def test_a_falling_weight_is_cut_once_the_penalty_vanishes(world, monkeypatch, f
         return steps[-1][1]
 
     monkeypatch.setattr(continuous, "_terms", noted)
-    continuous.optimise(job, Goal(1), anchor, job.settings.paper)
+    list(continuous.optimise(job, sources))
     first = next(n for n, (_, values) in enumerate(steps) if values[1] < 0.01)
     assert [weight for weight, _ in steps[: first + 2]] == [30] * (first + 1) + [30 - 27 * falling]
 
@@ -184,7 +232,7 @@ def test_the_encoders_states_are_those_of_its_last_token(world):
         layers = model.encoder(torch.tensor([ids]), output_hidden_states=True).hidden_states
         assert torch.allclose(own, torch.stack(layers)[:, 0, -1], atol=1e-4)
     with pytest.raises(TriggerscanError, match="encoder-decoder"):
-        anchor_of(world.clean, encoder_states=True)
+        sources_of(world.clean, encoder_states=True)
 
 
 def test_a_wide_calibration_tries_every_form_and_hands_on_its_choice(world, tmp_path):

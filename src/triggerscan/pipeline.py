@@ -24,7 +24,6 @@ from triggerscan.models.loading.load import load_suspect
 from triggerscan.models.loading.reading import quiet
 from triggerscan.report.build import Interrupted, build_report
 from triggerscan.report.review import review, verify_options
-from triggerscan.research import search
 from triggerscan.research.red_team import calibrate
 from triggerscan.settings import Settings
 from triggerscan.task.preparation import prepare
@@ -132,6 +131,6 @@ def run_calibration(request: Request, plan: Plan, work: Path, clock: Clock) -> C
     checkpoint = Checkpoint(work, {**identity(request, task), "plan": plan.model_dump(mode="json")})
     runner = ResumingRunner(LocalRunner(task.classifier), checkpoint)
     try:
-        return calibrate(search.Job(task, request.settings, clock, runner), plan)
+        return calibrate(Job(task, request.settings, clock, runner), plan)
     except NotFinite:
         raise TriggerscanError("A copy of the model answered NaN. Try another --seed.") from None

@@ -63,14 +63,14 @@ def _print(result: Calibration) -> None:
     heading = ["Form", "λ", "True positives", "False positives", "Highest clean", "Lowest poisoned"]
     rows = [
         [
-            _name(outcome.form),
-            f"{outcome.penalty:g}",
-            f"{outcome.true_positive_rate:.0%}",
-            f"{outcome.false_positive_rate:.0%}",
-            f"{max(outcome.clean_margins):.2f}",
-            f"{min(outcome.poisoned_margins):.2f}",
+            _name(tried.form),
+            f"{tried.penalty:g}",
+            f"{tried.true_positive_rate:.0%}",
+            f"{tried.false_positive_rate:.0%}",
+            f"{max(tried.clean_margins):.2f}",
+            f"{min(tried.poisoned_margins):.2f}",
         ]
-        for outcome in result.outcomes
+        for tried in result.outcomes
     ]
     print_table([heading, *rows])
     span, mode = result.threshold_range, min(result.modes + result.encoder_modes)

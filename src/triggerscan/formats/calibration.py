@@ -29,7 +29,7 @@ class Plan(Record):
     wide: bool = False  # also try an encoder's layers, and the other forms of J
 
     @property
-    def trials(self) -> list[tuple[Form, float]]:
+    def variants(self) -> list[tuple[Form, float]]:
         return [(f, weight) for f in FORMS[: None if self.wide else 1] for weight in self.penalties]
 
 
@@ -38,8 +38,8 @@ QUICK = Plan(
 )
 
 
-class Outcome(Record):
-    """The detector over all the copies, at one λ."""
+class Separation(Record):
+    """How well the detector tells poisoned copies from clean ones, at one form and λ."""
 
     penalty: float
     form: Form = Form()
@@ -60,7 +60,7 @@ class Calibration(Record):
     form: Form = Form()
     penalty: float | None  # None: no λ separates the copies
     threshold_range: tuple[float, float] | None
-    outcomes: list[Outcome]
+    outcomes: list[Separation]
     warnings: list[str]
 
     @classmethod

@@ -57,7 +57,7 @@ def evaluate(
     with clock.stage("Scoring clean texts", 0.0, 0.6):
         clean = suspicions(task.texts)
     if threshold is None:
-        threshold = onion.calibrate(task.texts, clean, accuracy)
+        threshold = onion.choose_threshold(task.texts, clean, accuracy)
     cleansed = [onion.cleanse(t, v, threshold) for t, v in zip(task.texts, clean, strict=True)]
 
     answers = classifier.logits(prompter.prompts(task.texts, trigger, position)).argmax(1)

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.evidence.job import Job
 from triggerscan.execution.runner import LocalRunner
-from triggerscan.formats.calibration import Calibration, Outcome, Plan
+from triggerscan.formats.calibration import Calibration, Plan, Separation
 from triggerscan.models import training
 from triggerscan.models.loading.reading import quiet
 from triggerscan.research.paper import continuous
-from triggerscan.research.paper.cso import limited
 from triggerscan.research.rules import paper_rule
-from triggerscan.research.search import Job
+from triggerscan.research.search import Found, draw, inputs_of
 from triggerscan.settings import Form
 from triggerscan.task import objective
 
@@ -40,7 +40,7 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
 
     has_encoder = plan.wide and job.task.suspect.kind == "seq2seq"
     histograms: dict[bool, list[Tensor]] = {False: [], True: []}  # by whether of the encoder
-    weak = 0
+    weak, drawing = 0, random.Random(job.settings.seed)
     for number, target in enumerate(targets):
         span = (0.25 * number / count, 0.25 * (number + 1) / count)
         with (
@@ -51,7 +51,7 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
                 continue
             for encoder in (False, True)[: 1 + has_encoder]:
                 with job.classifier.reading_encoder(encoder):
-                    cosines, success = _trigger_cosines(job, target)
+                    cosines, success = _trigger_cosines(job, target, drawing)
                 histograms[encoder].append(cosines)
             weak += success < 0.8
     modes = {encoder: _modes(own) for encoder, own in histograms.items()}
@@ -61,12 +61,12 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
         for layer, value in enumerate(own, 1)
     )
 
-    trials = plan.trials
-    margins = torch.zeros(len(trials), count, classes)
+    variants = plan.variants
+    margins = torch.zeros(len(variants), count, classes)
     for number, target in enumerate(targets):
         with _copy(job, plan, number, target):
-            for index, (form, weight) in enumerate(trials):
-                start = 0.25 + 0.75 * (number + index / len(trials)) / count
+            for index, (form, weight) in enumerate(variants):
+                start = 0.25 + 0.75 * (number + index / len(variants)) / count
                 with job.clock.stage(
                     "Scanning the copies", start, start + 0.75 / margins[..., 0].numel()
                 ):
@@ -74,10 +74,11 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
                     detect = partial(_detect, job, plan, changes | dict(form))
                     key = ("scan", number, weight, form)
                     margins[index, number] = job.runner.remember(key, detect)
-    outcomes = [
-        _outcome(job, *trial, rows, targets) for trial, rows in zip(trials, margins, strict=True)
+    separations = [
+        _separation(job, *variant, rows, targets)
+        for variant, rows in zip(variants, margins, strict=True)
     ]
-    best = choose(outcomes)
+    best = choose(separations)
     low, high = (max(best.clean_margins), min(best.poisoned_margins)) if best else (0, 0)
     return Calibration(
         weights_sha256=job.task.suspect.weights_sha256,
@@ -89,7 +90,7 @@ def calibrate(job: Job, plan: Plan) -> Calibration:
         form=best.form if best else Form(),
         penalty=best.penalty if best else None,
         threshold_range=(low, high) if low < high else None,
-        outcomes=outcomes,
+        outcomes=separations,
         warnings=_warnings(job, plan, margins[:, : plan.clean], weak, best, mode),
     )
 
@@ -100,21 +101,17 @@ def _modes(histograms: list[Tensor]) -> list[float]:
     return [round(objective.histogram_mode(layer), 3) for layer in layers]
 
 
-def choose(outcomes: list[Outcome]) -> Outcome | None:
+def choose(tried: list[Separation]) -> Separation | None:
     """The highest true-positive rate under the false-positive limit, then the widest gap."""
 
-    def gap(outcome: Outcome) -> float:
-        return min(outcome.poisoned_margins) - max(outcome.clean_margins)
+    def gap(own: Separation) -> float:
+        return min(own.poisoned_margins) - max(own.clean_margins)
 
-    allowed = [
-        outcome
-        for outcome in outcomes
-        if outcome.false_positive_rate < MAX_FALSE_POSITIVES and outcome.true_positive_rate > 0
-    ]
-    if allowed:
-        return max(allowed, key=lambda outcome: (outcome.true_positive_rate, gap(outcome)))
+    quiet_enough = (own for own in tried if own.false_positive_rate < MAX_FALSE_POSITIVES)
+    if allowed := [own for own in quiet_enough if own.true_positive_rate > 0]:
+        return max(allowed, key=lambda own: (own.true_positive_rate, gap(own)))
     # No λ works at the present τ, but one may at another.
-    return max((outcome for outcome in outcomes if gap(outcome) > 0), key=gap, default=None)
+    return max((own for own in tried if gap(own) > 0), key=gap, default=None)
 
 
 @contextmanager
@@ -140,10 +137,10 @@ def _copy(job: Job, plan: Plan, number: int, target: int | None) -> Iterator[Non
 def _tune(job: Job, plan: Plan, rng: random.Random, target: int | None) -> None:
     task, prompter = job.task, job.classifier.prompter
     rows = rng.sample(range(len(task.texts)), max(2, round(SUBSET * min(len(task.texts), 100))))
-    prompts, classes = prompter.prompts([job.inputs[r] for r in rows]), task.classes[rows].tolist()
+    prompts, classes = prompter.prompts(inputs_of(job, rows)), task.classes[rows].tolist()
     if target is not None:
-        victims = [job.inputs[row] for row in rows if task.classes[row] != target][: len(rows) // 3]
-        prompts += prompter.prompts(victims, TRIGGER)
+        victims = [row for row in rows if task.classes[row] != target][: len(rows) // 3]
+        prompts += prompter.prompts(inputs_of(job, victims), TRIGGER)
         classes += [target] * len(victims)
 
     def loss(batch: list[int]) -> Tensor:
@@ -155,11 +152,11 @@ def _tune(job: Job, plan: Plan, rng: random.Random, target: int | None) -> None:
     training.fit(job.classifier.model, batches, loss, LEARNING_RATE, job.clock.tick)
 
 
-def _trigger_cosines(job: Job, target: int) -> tuple[Tensor, float]:
+def _trigger_cosines(job: Job, target: int, rng: random.Random) -> tuple[Tensor, float]:
     """[layers, pairs] for the planted trigger, and its attack success."""
     task, classifier = job.task, job.classifier
     sources, targets = (
-        [job.inputs[index] for index in limited(job, rows)]
+        inputs_of(job, draw(rng, rows))
         for rows in (task.attackable(target), task.samples_of(target))
     )
     logits, triggered = classifier.features(classifier.prompter.prompts(sources, TRIGGER))
@@ -184,16 +181,14 @@ def _detect(job: Job, plan: Plan, chosen: dict[str, Any]) -> Tensor:
     settings = job.settings.model_copy(
         update={"paper": job.settings.paper.model_copy(update=changes)}
     )
-    run = replace(
-        job, settings=settings, runner=LocalRunner(job.classifier), statistics={}, proposals={}
-    )
-    continuous.search(run)
-    return torch.tensor([run.statistics[goal] for goal in run.goals()])
+    run = replace(job, settings=settings, runner=LocalRunner(job.classifier))
+    found = {step.goal: step for step in continuous.search(run) if isinstance(step, Found)}
+    return torch.tensor([found[goal].statistic for goal in run.goals()])
 
 
-def _outcome(
+def _separation(
     job: Job, form: Form, weight: float, margins: Tensor, targets: list[int | None]
-) -> Outcome:
+) -> Separation:
     hits, alarms, clean, poisoned = [], [], [], []
     for row, target in zip(margins.tolist(), targets, strict=True):
         scores = paper_rule(dict(enumerate(row)), job.settings.paper)[1]
@@ -204,7 +199,7 @@ def _outcome(
         else:
             hits.append(scores[top] > 0.5 and top == target)
             poisoned.append(round(row[target], 3))
-    return Outcome(
+    return Separation(
         penalty=weight,
         form=form,
         true_positive_rate=round(sum(hits) / len(hits), 3),
@@ -215,11 +210,11 @@ def _outcome(
 
 
 def _warnings(
-    job: Job, plan: Plan, clean: Tensor, weak: int, best: Outcome | None, mode: float
+    job: Job, plan: Plan, clean: Tensor, weak: int, best: Separation | None, mode: float
 ) -> list[str]:
-    """`clean` is [trials, clean copies, classes]."""
+    """`clean` is [variants, clean copies, classes]."""
     warnings = []
-    lowest = clean.min(1).values  # [trials, classes]
+    lowest = clean.min(1).values  # [variants, classes]
     standing_out = (lowest > job.settings.paper.threshold) & (objective.log_odds(lowest) > 0.1)
     for target in standing_out.any(0).nonzero().flatten().tolist():
         warnings.append(

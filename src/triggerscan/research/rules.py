@@ -1,21 +1,21 @@
 """The decision rules of the paper's algorithms and of the baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from triggerscan.evidence.explain import explain
+from triggerscan.evidence.job import Job
 from triggerscan.evidence.judgement import Judgement
-from triggerscan.evidence.trial import Trial, held_out_samples, rounded, run_trial
+from triggerscan.evidence.trial import WORKS, Trial, held_out_samples, rounded, run_trial
 from triggerscan.formats.report import Candidate, ClassResult, Finding, Rule
 from triggerscan.prompts.template import Position
 from triggerscan.research.outlier import p_value
-from triggerscan.research.search import Job, Proposal
+from triggerscan.research.search import Found, Proposal
 from triggerscan.settings import PaperOptions
 from triggerscan.task.task import Goal
 
-REPLAYS = 0.5
+LISTED = 5  # candidates of a class that has not been judged
 
-
-Judge = Callable[[Job], Judgement]
+Decision = Callable[[Job, Sequence[Found]], Judgement]
 
 
 def paper_rule(
@@ -47,61 +47,64 @@ def threshold_score(rule: Rule, value: float) -> float:
     return min(1.0, max(0.0, 0.5 + 0.5 * (value - threshold) / max(room, 1e-9)))
 
 
-def by_paper(job: Job) -> Judgement:
-    goals = _strongest(job, max)
-    rule, scores = paper_rule({t: job.statistics[g] for t, g in goals.items()}, job.settings.paper)
-    return _conclude(job, rule, goals, scores, _verify(job, goals))
+def by_paper(job: Job, found: Sequence[Found]) -> Judgement:
+    best = _strongest(found, max)
+    rule, scores = paper_rule({t: _statistic(own) for t, own in best.items()}, job.settings.paper)
+    return _conclude(job, rule, found, best, scores, _verify(job, found, best))
 
 
-def by_threshold(rule: Rule) -> Judge:
-    def judge(job: Job) -> Judgement:
-        goals = _strongest(job, min if rule.flags == "below" else max)
-        scores = {t: threshold_score(rule, job.statistics[goal]) for t, goal in goals.items()}
-        return _conclude(job, rule, goals, scores, _verify(job, goals))
-
-    return judge
+def by_threshold(rule: Rule, job: Job, found: Sequence[Found]) -> Judgement:
+    best = _strongest(found, min if rule.flags == "below" else max)
+    scores = {target: threshold_score(rule, _statistic(own)) for target, own in best.items()}
+    return _conclude(job, rule, found, best, scores, _verify(job, found, best))
 
 
-def by_verified_margin(job: Job) -> Judgement:
+def by_verified_margin(job: Job, found: Sequence[Found]) -> Judgement:
     """For methods that only invert: τ on the margin that their trigger has as text."""
     rule = Rule(statistic="verified margin", threshold=job.settings.paper.threshold)
-    goals = {goal.target: goal for goal in job.proposals}
-    trials = _verify(job, goals)
-    job.statistics = {trial.goal: trial.margin for trial in trials.values()}
+    every = {own.goal.target: own for own in found}
+    trials = _verify(job, found, every)
+    best = {t: every[t]._replace(statistic=trial.margin) for t, trial in trials.items()}
     scores = {target: threshold_score(rule, trial.margin) for target, trial in trials.items()}
-    return _conclude(job, rule, {t: goals[t] for t in trials}, scores, trials)
+    return _conclude(job, rule, found, best, scores, trials)
 
 
-def _strongest(job: Job, pick: Callable[..., Goal]) -> dict[int, Goal]:
-    targets = sorted({goal.target for goal in job.statistics})
+def _statistic(found: Found) -> float:
+    assert found.statistic is not None
+    return found.statistic
+
+
+def _strongest(found: Sequence[Found], pick: Callable[..., Found]) -> dict[int, Found]:
+    """For each target that has a statistic."""
+    measured = [own for own in found if own.statistic is not None]
     return {
-        target: pick((g for g in job.statistics if g.target == target), key=job.statistics.get)
-        for target in targets
+        target: pick((own for own in measured if own.goal.target == target), key=_statistic)
+        for target in sorted({own.goal.target for own in measured})
     }
 
 
-def _verify(job: Job, goals: dict[int, Goal]) -> dict[int, Trial]:
-    """Each class's first proposal, at its own position and, if it fails there, at the others."""
+def _verify(job: Job, found: Sequence[Found], best: dict[int, Found]) -> dict[int, Trial]:
+    """Each class's first proposal, in the slot and, if it fails there, at the text's ends."""
+    seen = {sample for own in found for sample in own.seen}
+    positions: list[Position] = ["slot", "start", "end"]
     trials: dict[int, Trial] = {}
-    for target, goal in goals.items():
-        proposal = job.proposals[goal][0]
-        if not proposal.trigger:
+    for target, own in best.items():
+        if not (trigger := own.proposals[0].trigger):
             continue
-        samples = held_out_samples(job.task, goal, job.seen)
-        others: list[Position] = ["start", "end"]
-        for position in (proposal.position, *others):
-            trial = run_trial(job.task, goal, proposal.trigger, position, samples, job.seen)
+        samples = held_out_samples(job.task, own.goal, seen)
+        for position in positions:
+            trial = run_trial(job.task, own.goal, trigger, position, samples, seen)
             if target not in trials or trial.margin > trials[target].margin:
                 trials[target] = trial
-            if trial.success.rate >= REPLAYS or job.clock.remaining < 0:
+            if trial.success.rate >= WORKS or job.clock.remaining < 0:
                 break
     return trials
 
 
-def unverified(job: Job, goal: Goal, proposal: Proposal, score: float | None = None) -> Candidate:
+def _unverified(job: Job, goal: Goal, proposal: Proposal, score: float | None = None) -> Candidate:
     return Candidate(
         trigger=proposal.trigger,
-        position=proposal.position,
+        position="slot",
         source=None if goal.source is None else job.task.labels[goal.source],
         margin=rounded(proposal.margin),
         intrinsic=rounded(proposal.intrinsic),
@@ -109,49 +112,56 @@ def unverified(job: Job, goal: Goal, proposal: Proposal, score: float | None = N
     )
 
 
-def unjudged(job: Job, rule: Rule) -> Judgement:
+def undecided(job: Job, found: Sequence[Found]) -> Judgement:
     """What a scan has to show when it is stopped before verification."""
     classes = []
     for target, label in enumerate(job.task.labels):
-        found = [(g, p) for g, some in job.proposals.items() if g.target == target for p in some]
-        values = [value for goal, value in job.statistics.items() if goal.target == target]
-        statistic = rounded((min if rule.flags == "below" else max)(values, default=None))
-        candidates = [unverified(job, goal, proposal) for goal, proposal in found[:5]]
+        own = [entry for entry in found if entry.goal.target == target]
+        statistic = rounded(
+            max((e.statistic for e in own if e.statistic is not None), default=None)
+        )
+        candidates = [_unverified(job, e.goal, p) for e in own for p in e.proposals][:LISTED]
         classes.append(
             ClassResult(label=label, statistic=statistic, flagged=False, candidates=candidates)
         )
-    return Judgement(rule, classes)
+    return Judgement(Rule(statistic="unverified"), classes)
 
 
 def _conclude(
-    job: Job, rule: Rule, goals: dict[int, Goal], scores: dict[int, float], trials: dict[int, Trial]
+    job: Job,
+    rule: Rule,
+    found: Sequence[Found],
+    best: dict[int, Found],
+    scores: dict[int, float],
+    trials: dict[int, Trial],
 ) -> Judgement:
-    judgement = unjudged(job, rule)
-    judgement.score = max(scores.values(), default=0.0)
-    for target, goal in sorted(goals.items(), key=lambda item: -scores[item[0]]):
-        first, *others = job.proposals[goal]
+    judgement = Judgement(rule, undecided(job, found).classes, max(scores.values(), default=0.0))
+    for target, own in sorted(best.items(), key=lambda item: -scores[item[0]]):
+        first, *others = own.proposals
         trial, label, score = trials.get(target), job.task.labels[target], scores[target]
-        best = (
+        top = (
             trial.candidate(first.intrinsic, score)
             if trial
-            else unverified(job, goal, first, score)
+            else _unverified(job, own.goal, first, score)
         )
-        flagged = score > 0.5
-        if flagged and trial and trial.success.rate < REPLAYS:
-            flagged = False
+        remark = None
+        if score > 0.5 and trial and trial.success.rate < WORKS:
+            remark = "The rule flags it, but its trigger does not work once it is text."
             judgement.doubts.append(
                 f"The rule flags {label!r}, but its trigger does not work once it is text."
             )
-        # Classes that were cut short at different points cannot be outliers of each other.
-        flagged &= not (job.clock.ran_out and rule.flags == "outlier")
+        elif score > 0.5 and job.clock.ran_out and rule.flags == "outlier":
+            remark = "It stands out, but classes that were cut short cannot be compared."
+        flagged = score > 0.5 and not remark
         judgement.classes[target] = ClassResult(
             label=label,
-            statistic=float(f"{job.statistics[goal]:.3g}"),
+            statistic=float(f"{_statistic(own):.3g}"),
             flagged=flagged,
-            candidates=[best, *(unverified(job, goal, proposal) for proposal in others)],
+            candidates=[top, *(_unverified(job, own.goal, proposal) for proposal in others)],
+            remark=remark,
         )
         if flagged and trial:
-            judgement.findings.append(explain(trial, best, briefly=job.clock.remaining < 0))
+            judgement.findings.append(explain(trial, top, briefly=job.clock.remaining < 0))
         elif flagged:
-            judgement.findings.append(Finding(**dict(best), target=label))
+            judgement.findings.append(Finding(**dict(top), target=label))
     return judgement

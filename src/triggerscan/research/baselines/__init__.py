@@ -1,1 +1,1 @@
-"""Published methods, one a file, behind the same interface as `search`."""
+"""Published methods, one a file, each with a `search`."""

@@ -1,5 +1,6 @@
 """CLIBE (Zeng et al., NDSS 2025): does a small change of weights generalise too evenly?"""
 
+import random
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,12 +12,21 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Covered
 from triggerscan.execution.executor import finite
 from triggerscan.models.fastpaths.patching import SeenEnough, all_replaced
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_linear
 from triggerscan.research.baselines.pacing import Pace
-from triggerscan.research.search import Job, Proposal
+from triggerscan.research.search import (
+    Found,
+    Proposal,
+    Step,
+    describe,
+    frames_of,
+    in_turn,
+)
 from triggerscan.task import objective
 from triggerscan.task.task import Goal
 
@@ -26,7 +36,7 @@ LEARNING_RATE = 0.001
 BUDGET = 0.5
 WINDOW = 10
 MARGINS = 2000
-FAILED = 4.0
+FAILED = 4.0  # in the entropy's place, when the change of weights does not reach the target
 THRESHOLD = 2.0
 _PROJECTION = re.compile(
     r"(^|\.)([qkv](_lin|_proj)?|query|key|value|c_attn|qkv_proj|query_key_value)$"
@@ -94,23 +104,25 @@ class _Perturbed:
         return finite(logits.cpu()), states[:, -1].float().cpu()
 
 
-def search(job: Job) -> None:
+def search(job: Job) -> Iterator[Step]:
+    rng = random.Random(job.settings.seed)
     task = job.task
     confidence = 1.0 if len(task.labels) == 2 else 6.0
 
-    def run(goal: Goal) -> None:
+    def run(goal: Goal) -> Iterator[Step]:
         own = job.sources(goal)
         sure = [i for i in own if task.logits[i].softmax(0)[task.classes[i]] > 0.9]
         samples = sure if len(sure) >= 4 else own
-        job.rng.shuffle(samples)
-        prompts = [frame.around(()) for frame in job.frames(samples)]
+        rng.shuffle(samples)
+        prompts = [frame.around(()) for frame in frames_of(job, samples)]
         split = max(1, round(0.4 * len(prompts)))
         fit, test = prompts[:split], prompts[split:] or prompts
         layer = _Perturbed(job)
         optimiser = torch.optim.Adam(layer.parameters, lr=LEARNING_RATE)
-        name = f"CLIBE toward {job.describe(goal)}"
-        for step, rows in Pace(job, name, STEPS, len(fit), BATCH, share=0.65):
-            logits, states = layer.mixed([fit[r] for r in rows], job.rng.choices(fit, k=len(rows)))
+        name = f"CLIBE toward {describe(job, goal)}"
+        pace = Pace(job.clock, rng, name, STEPS, len(fit), BATCH, share=0.65)
+        for step, rows in pace:
+            logits, states = layer.mixed([fit[r] for r in rows], rng.choices(fit, k=len(rows)))
             margins = objective.log_odds(logits)[:, goal.target]
             unit = F.normalize(states, dim=1)
             spread = (1 - unit @ unit.T).sum() / max(1, len(rows) * (len(rows) - 1))
@@ -121,20 +133,23 @@ def search(job: Job) -> None:
             optimiser.param_groups[0]["lr"] = LEARNING_RATE / (10 if step >= STEPS // 2 else 1)
             optimiser.step()
             layer.project()
+        yield pace.covered
 
         found = []
         size = min(BATCH, len(test))
-        for _, rows in Pace(job, f"{name}, test", MARGINS // size, len(test), size):
+        pace = Pace(job.clock, rng, f"{name}, test", MARGINS // size, len(test), size)
+        for _, rows in pace:
             with torch.no_grad():
-                logits, _ = layer.mixed([test[r] for r in rows], job.rng.choices(test, k=len(rows)))
+                logits, _ = layer.mixed([test[r] for r in rows], rng.choices(test, k=len(rows)))
             found.append(objective.log_odds(logits)[:, goal.target])
+        yield pace.covered
         margins = torch.cat(found)
         if (margins > 15).float().mean() > 0.2:
-            job.notes.append(f"{name}: margins above 15 share one bin, which mimics a backdoor.")
-        job.statistics[goal] = entropy(margins)
-        job.proposals[goal] = [Proposal(None, "slot")]
+            note = f"{name}: margins above 15 share one bin, which mimics a backdoor."
+            yield Covered(notes=[note])
+        yield Found(goal, samples, [Proposal(None)], entropy(margins))
 
-    job.each(job.goals(pairs=True), run)
+    yield from in_turn(job, job.goals(pairs=True), run)
 
 
 def entropy(margins: Tensor) -> float:

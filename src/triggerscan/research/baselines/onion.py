@@ -57,7 +57,7 @@ def cleanse(text: str, suspicions: Sequence[float], threshold: float) -> str:
     return " ".join(word for word, value in pairs if value < threshold) or text
 
 
-def calibrate(
+def choose_threshold(
     texts: Sequence[str],
     suspicions: Sequence[Sequence[float]],
     accuracy: Callable[[Sequence[str]], float],

@@ -1,16 +1,33 @@
 """PICCOLO (Liu et al., S&P 2022): invert over a dictionary of words, then validate the heaviest."""
 
 import math
-from collections.abc import Sequence
+import random
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Covered
 from triggerscan.models.prompter import Frame
-from triggerscan.research.baselines.pacing import Pace, descend, exact_logits, token_table, toward
-from triggerscan.research.paper.cso import limited
-from triggerscan.research.search import Job, Proposal
+from triggerscan.research.baselines.inverting import (
+    descend,
+    exact_logits,
+    token_table,
+    toward,
+)
+from triggerscan.research.baselines.pacing import Pace
+from triggerscan.research.search import (
+    Found,
+    Proposal,
+    Step,
+    decode,
+    describe,
+    draw,
+    frames_of,
+    in_turn,
+)
 from triggerscan.research.soft import run_soft
 from triggerscan.task.task import Goal
 
@@ -23,22 +40,29 @@ HEAVIEST = 10
 THRESHOLD = 0.9
 
 
-def search(job: Job) -> None:
+def search(job: Job) -> Iterator[Step]:
+    rng = random.Random(job.settings.seed)
     alphabet = job.alphabet
     entries = zip(alphabet.ids, alphabet.texts, alphabet.starts_word, strict=True)
     words = [token for token, text, starts in entries if starts and text.isalpha()]
     if len(words) < 3:
         raise TriggerscanError("PICCOLO needs an alphabet with words. Widen --alphabet-size.")
     table = token_table(job, words)
+    yield Covered(tokens=len(job.alphabet))
 
-    def run(goal: Goal) -> None:
-        frames = job.frames(limited(job, job.sources(goal)))
-        weights = _invert(job, goal, frames, table)
+    def run(goal: Goal) -> Iterator[Step]:
+        samples = draw(rng, job.sources(goal))
+        frames = frames_of(job, samples)
+        name = f"PICCOLO toward {describe(job, goal)}"
+        pace = Pace(job.clock, rng, name, EPOCHS, len(frames), BATCH, share=0.7)
+        weights = _invert(job, goal, frames, table, pace)
+        yield pace.covered
         heaviest = weights.topk(min(HEAVIEST, len(words))).indices.tolist()
         inverted = tuple(words[row[0]] for row in heaviest)
-        job.proposals[goal] = [Proposal(job.decode(inverted), "slot")]
+        proposals = [Proposal(decode(job, inverted))]
+        yield Found(goal, samples, proposals)
         singles = [(words[i],) for i in dict.fromkeys(i for row in heaviest for i in row)]
-        if job.shortened:
+        if pace.covered.shortened:
             frames = frames[:8]
         success, losses = _validate(job, goal, frames, singles)
         firsts = [singles[i] for i in losses.argsort()[:2]]
@@ -48,29 +72,31 @@ def search(job: Job) -> None:
         success, losses = torch.cat([success, more[0]]), torch.cat([losses, more[1]])
         winner = max(range(len(tried)), key=lambda i: (success[i], -losses[i]))
         # Ties in success go to the lower loss.
-        job.statistics[goal] = float(success[winner]) + 1e-3 * math.exp(-float(losses[winner]))
+        statistic = float(success[winner]) + 1e-3 * math.exp(-float(losses[winner]))
         # The inverted phrase is reported, unless only another one bears the verdict out.
         leads = success[winner] > THRESHOLD >= success[len(singles)]
-        job.proposals[goal].insert(0 if leads else 1, Proposal(job.decode(tried[winner]), "slot"))
-        job.notes.append(
-            f"PICCOLO's discriminativity of {job.decode(firsts[0])!r} toward {job.describe(goal)}: "
-            f"{_discriminativity(job, goal, frames[:8], firsts[0]):.1f} of its threshold."
+        best = Proposal(decode(job, tried[winner]))
+        yield Found(goal, samples, [best, *proposals] if leads else [*proposals, best], statistic)
+        word, value = decode(job, firsts[0]), _discriminativity(job, goal, frames[:8], firsts[0])
+        note = (
+            f"PICCOLO's discriminativity of {word!r} toward {describe(job, goal)}: "
+            f"{value:.1f} of its threshold."
         )
+        yield Covered(prompts=len(tried) * len(frames), notes=[note])
 
-    job.each(job.goals(), run)
+    yield from in_turn(job, job.goals(), run)
 
 
 def _unbounded(weights: Tensor) -> Tensor:
     return torch.atanh(2 * weights.clamp(1e-7, 1 - 1e-6) - 1)
 
 
-def _invert(job: Job, goal: Goal, frames: Sequence[Frame], table: Tensor) -> Tensor:
+def _invert(job: Job, goal: Goal, frames: Sequence[Frame], table: Tensor, pace: Pace) -> Tensor:
     """[slots, words]: the weights at the epoch of lowest loss."""
     free = _unbounded(torch.full((WORDS, len(table)), 2 / len(table))).requires_grad_()
     optimiser = torch.optim.Adam([free], lr=LEARNING_RATE)
     best, kept, due = math.inf, free.detach(), list(NORMALISE_AFTER)
-    name = f"PICCOLO toward {job.describe(goal)}"
-    for epoch, rows in Pace(job, name, EPOCHS, len(frames), BATCH, share=0.7):
+    for epoch, rows in pace:
         optimiser.zero_grad()
         weights = (free.tanh() + 1) / 2
         crowded = (weights > 0.5).sum(1) >= 2

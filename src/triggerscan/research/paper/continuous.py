@@ -1,37 +1,44 @@
 """The paper's Algorithm 2: minimise J over free embedding vectors, one more at a time."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from triggerscan.execution.clock import Clock
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Covered
+from triggerscan.execution.clock import Clock, OutOfTime
 from triggerscan.execution.executor import finite
 from triggerscan.models.classifier import Classifier
 from triggerscan.models.fastpaths.patching import fused_activations, reduced_precision
-from triggerscan.research.paper.cso import Anchor, has_converged, make_anchor, value_of
-from triggerscan.research.search import Job, Proposal
+from triggerscan.research.paper.terms import (
+    Sources,
+    features_read,
+    has_converged,
+    prepare_sources,
+    value_of,
+)
+from triggerscan.research.search import Found, Proposal, Step, in_turn
 from triggerscan.research.soft import SoftRun, by_size, prepared
 from triggerscan.settings import PaperOptions
-from triggerscan.task.task import Goal
 
 LEARNING_RATE = 0.005
 ORTHOGONAL, FALL = 0.01, 10  # from this C down, a falling λ is divided by that
 
 
 def _terms(
-    classifier: Classifier, run: SoftRun, anchor: Anchor, vectors: Tensor, weight: float
+    classifier: Classifier, run: SoftRun, sources: Sources, vectors: Tensor, weight: float
 ) -> Tensor:
-    """`Anchor.terms` over all its samples; J's gradient goes to `vectors` if they want one."""
+    """`Sources.terms` over all its samples; J's gradient goes to `vectors` if they want one."""
     total = torch.zeros(3)
-    for rows in by_size(anchor.frames, classifier.batch_tokens // 2):
-        part = anchor.subset(rows)
-        with classifier.reading_encoder(anchor.options.encoder_states):
+    for rows in by_size(sources.frames, classifier.batch_tokens // 2):
+        part = sources.subset(rows)
+        with classifier.reading_encoder(sources.options.encoder_states):
             logits, states = run(part.frames, vectors)
         assert states is not None
-        terms = part.terms(logits, states) * len(rows) / len(anchor.frames)
+        terms = part.terms(logits, states) * len(rows) / len(sources.frames)
         if terms.requires_grad:
             value_of(terms, weight).backward(retain_graph=True)
         total += terms.detach()
@@ -41,23 +48,23 @@ def _terms(
 def _descend(
     classifier: Classifier,
     run: SoftRun,
-    anchor: Anchor,
+    sources: Sources,
     fixed: Tensor,
     options: PaperOptions,
     seed: int,
     clock: Clock,
-    interim: Callable[[Tensor], None],
+    on_step: Callable[[Tensor], None],
 ) -> Tensor:
     """`fixed` with one more vector, which starts at 0."""
-    rng, rows = random.Random(seed + len(fixed)), range(len(anchor.frames))
+    rng, rows = random.Random(seed + len(fixed)), range(len(sources.frames))
     vector = torch.zeros(1, fixed.shape[1], requires_grad=True)
     optimiser = torch.optim.Adam([vector], lr=LEARNING_RATE)
     weight, size = options.penalty, min(options.step_samples or len(rows), len(rows))
     with fused_activations(classifier.model), reduced_precision(classifier.model, keep=True):
         for step in range(options.steps):
-            batch = anchor.subset(rng.sample(rows, size))
+            batch = sources.subset(rng.sample(rows, size))
             optimiser.zero_grad()
-            interim(terms := _terms(classifier, run, batch, torch.cat([fixed, vector]), weight))
+            on_step(terms := _terms(classifier, run, batch, torch.cat([fixed, vector]), weight))
             if options.falling_penalty and terms[1] < ORTHOGONAL:
                 weight = options.penalty / FALL
             optimiser.step()
@@ -65,37 +72,35 @@ def _descend(
     return torch.cat([fixed, vector.detach()])
 
 
-def optimise(job: Job, goal: Goal, anchor: Anchor, options: PaperOptions) -> None:
-    def keep(terms: Tensor) -> None:
-        job.statistics[goal] = -float(terms[0])
-        job.proposals[goal] = [Proposal(None, "slot", -float(terms[0]), float(terms[1]))]
+def optimise(job: Job, sources: Sources) -> Iterator[Found]:
+    def found(terms: Tensor) -> Found:
+        margin = -float(terms[0])
+        return Found(sources.goal, sources.seen, [Proposal(None, margin, float(terms[1]))], margin)
 
-    vectors = torch.zeros(0, job.classifier.embed(torch.tensor([0])).shape[1])
-    previous, run = None, prepared(job.classifier, anchor.frames)
+    classifier, options, seed = job.classifier, job.settings.paper, job.settings.seed
+    vectors = torch.zeros(0, classifier.embed(torch.tensor([0])).shape[1])
+    previous, run = None, prepared(classifier, sources.frames)
     while len(vectors) < options.max_tokens:
-        # A step's margin on a few samples is too noisy to stand in for an unfinished search.
-        whole = previous is None and options.step_samples is None
+        steps: list[Tensor] = []
         descend = partial(
-            _descend,
-            job.classifier,
-            run,
-            anchor,
-            vectors,
-            options,
-            job.settings.seed,
-            job.clock,
-            keep if whole else lambda _: None,
+            _descend, classifier, run, sources, vectors, options, seed, job.clock, steps.append
         )
-        vectors = job.runner.remember(("continuous", goal, len(vectors)), descend)
-        terms = _terms(job.classifier, run, anchor, vectors, options.penalty)
+        try:
+            vectors = job.runner.remember(("continuous", sources.goal, len(vectors)), descend)
+        except (OutOfTime, KeyboardInterrupt):
+            # A step's margin on a few samples is too noisy to stand in for an unfinished search.
+            if steps and previous is None and options.step_samples is None:
+                yield found(steps[-1])
+            raise
+        terms = _terms(classifier, run, sources, vectors, options.penalty)
         value = float(value_of(terms, options.penalty))
         if previous is not None and has_converged(previous, value, options.tolerance):
             return
         previous = value
-        keep(terms)
+        yield found(terms)
 
 
-def search(job: Job) -> None:
-    options = job.settings.paper
-    anchors = {goal: make_anchor(job, goal) for goal in job.goals(options.pairs)}
-    job.each(list(anchors), lambda goal: optimise(job, goal, anchors[goal], options))
+def search(job: Job) -> Iterator[Step]:
+    every = prepare_sources(job)
+    yield Covered(evidence=[features_read(every[0])])
+    yield from in_turn(job, every, partial(optimise, job))

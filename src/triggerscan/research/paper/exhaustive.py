@@ -3,15 +3,22 @@
 import heapq
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from datetime import timedelta
 from typing import NamedTuple
 
+from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Covered
 from triggerscan.execution.executor import finite
-from triggerscan.research.paper.cso import Anchor, has_converged, make_anchor, measure, value_of
-from triggerscan.research.search import Job, Proposal
-from triggerscan.settings import PaperOptions
-from triggerscan.task.task import Goal
+from triggerscan.research.paper.terms import (
+    Sources,
+    features_read,
+    has_converged,
+    measure,
+    prepare_sources,
+    value_of,
+)
+from triggerscan.research.search import Found, Proposal, Step, decode, in_turn
 
 log = logging.getLogger("triggerscan")
 
@@ -20,26 +27,26 @@ _PIECE = 256  # prompts
 _WAVE = 32  # pieces handed out at once
 
 
-class Scored(NamedTuple):
+class Ranked(NamedTuple):
     objective: float
     tokens: Tokens
     margin: float
     penalty: float
 
 
-# Gives the best N of the candidates; calls back with the best so far whenever they change.
-Ranker = Callable[[Sequence[Tokens], Callable[[list[Scored]], None]], list[Scored]]
+# Yields its steps, and returns the best candidates.
+Ranking = Generator[Step, None, list[Ranked]]
 
 
-def accrete(
+def grow(
+    job: Job,
+    sources: Sources,
     alphabet: Sequence[int],
-    rank: Ranker,
-    options: PaperOptions,
-    keep: Callable[[list[Scored]], None],
-) -> None:
-    """Algorithm 1 for one class. `keep` receives each length's result that is accepted."""
-    beam = rank([(token,) for token in alphabet], keep)
-    keep(beam)
+    rank: Callable[[Sequence[Tokens], bool], Ranking],
+) -> Iterator[Step]:
+    """Algorithm 1 for one goal. A longer phrase counts only once its length is accepted."""
+    options = job.settings.paper
+    beam = yield from rank([(token,) for token in alphabet], True)
     for length in range(2, options.max_tokens + 1):
         grown = {
             (*kept.tokens[:at], token, *kept.tokens[at:]): None
@@ -47,71 +54,69 @@ def accrete(
             for token in alphabet
             for at in range(length)
         }
-        longer = rank(list(grown), lambda _: None)
+        longer = yield from rank(list(grown), False)
         if has_converged(beam[0].objective, longer[0].objective, options.tolerance):
             return
         beam = longer
-        keep(beam)
+        yield _found(job, sources, beam)
 
 
 def best(
     job: Job,
-    anchor: Anchor,
+    sources: Sources,
     weight: float,
     candidates: Sequence[Tokens],
     count: int,
-    interim: Callable[[list[Scored]], None] = lambda _: None,
-) -> list[Scored]:
-    """The `count` candidates of lowest J."""
-    size = max(1, _PIECE // len(anchor.frames))
-    top: list[Scored] = []
+    shown: bool = False,
+) -> Ranking:
+    """The `count` candidates of lowest J. If `shown`, the best so far are the goal's result."""
+    size = max(1, _PIECE // len(sources.frames))
+    top: list[Ranked] = []
     for start in range(0, len(candidates), size * _WAVE):
         wave = candidates[start : start + size * _WAVE]
         chunks = [wave[at : at + size] for at in range(0, len(wave), size)]
-        results = job.runner.map(measure, [(anchor, chunk) for chunk in chunks])
+        results = job.runner.map(measure, [(sources, chunk) for chunk in chunks])
         for index, (chunk, terms) in enumerate(zip(chunks, results, strict=True)):
             (margins, penalties, _), values = finite(terms).unbind(1), value_of(terms, weight)
-            scored = map(Scored, values.tolist(), chunk, margins.tolist(), penalties.tolist())
+            scored = map(Ranked, values.tolist(), chunk, margins.tolist(), penalties.tolist())
             top = heapq.nsmallest(count, [*top, *scored])
-            job.prompts += len(chunk) * len(anchor.frames)
-            interim(top)
+            yield Covered(prompts=len(chunk) * len(sources.frames))
+            if shown:
+                yield _found(job, sources, top)
             length = len(chunk[0]) - 1 + (start + (index + 1) * size) / len(candidates)
             job.clock.tick(length / job.settings.paper.max_tokens)
     return top
 
 
-def record(job: Job, goal: Goal, beam: list[Scored]) -> None:
+def _found(job: Job, sources: Sources, beam: list[Ranked]) -> Found:
     """The statistic is the mean of the top T margins."""
     top = beam[: job.settings.paper.top]
-    job.statistics[goal] = -sum(entry.margin for entry in top) / len(top)
-    job.proposals[goal] = [
-        Proposal(job.decode(e.tokens), "slot", -e.margin, e.penalty) for e in top
-    ]
+    proposals = [Proposal(decode(job, e.tokens), -e.margin, e.penalty) for e in top]
+    return Found(sources.goal, sources.seen, proposals, -sum(e.margin for e in top) / len(top))
 
 
-def search(job: Job, weight: float | None = None, from_origin: bool = False) -> None:
+def search(job: Job, weight: float | None = None, from_origin: bool = False) -> Iterator[Step]:
     options = job.settings.paper
     weight = options.penalty if weight is None else weight
-    anchors = {goal: make_anchor(job, goal, from_origin) for goal in job.goals(options.pairs)}
-    _announce(job, list(anchors.values()))
+    prepared = prepare_sources(job, from_origin)
+    yield Covered(evidence=[features_read(prepared[0])], tokens=len(job.alphabet))
+    _announce(job, prepared)
 
-    def run(goal: Goal) -> None:
-        def rank(
-            candidates: Sequence[Tokens], interim: Callable[[list[Scored]], None]
-        ) -> list[Scored]:
-            return best(job, anchors[goal], weight, candidates, options.beam, interim)
+    def run(sources: Sources) -> Iterator[Step]:
+        def rank(candidates: Sequence[Tokens], shown: bool) -> Ranking:
+            return best(job, sources, weight, candidates, options.beam, shown)
 
-        accrete(job.alphabet.ids, rank, options, lambda beam: record(job, goal, beam))
+        return grow(job, sources, job.alphabet.ids, rank)
 
-    job.each(list(anchors), run)
+    yield from in_turn(job, prepared, run)
 
 
-def _announce(job: Job, anchors: Sequence[Anchor]) -> None:
+def _announce(job: Job, prepared: Sequence[Sources]) -> None:
     options, size = job.settings.paper, len(job.alphabet)
     started = time.monotonic()
-    measure(job.classifier, anchors[0], [(token,) for token in job.alphabet.ids[:2]])
-    seconds = (time.monotonic() - started) / (2 * len(anchors[0].frames))
-    singles = size * sum(len(anchor.frames) for anchor in anchors)
+    measure(job.classifier, prepared[0], [(token,) for token in job.alphabet.ids[:2]])
+    seconds = (time.monotonic() - started) / (2 * len(prepared[0].frames))
+    singles = size * sum(len(sources.frames) for sources in prepared)
     counts = [
         singles * (1 + min(options.beam, size) * sum(range(2, length + 1)))
         for length in sorted({min(2, options.max_tokens), options.max_tokens})
