@@ -149,14 +149,14 @@ def draw(seed: int, round_: str, data_dir: Path) -> list[dict[str, Any]]:
                 model["learning_rate"] = 2e-4 if data == "banking" else rng.choice(full_rates)
                 model.setdefault("freeze_embeddings", rng.random() < 0.2)
             else:
-                rank, every = rng.choice([4, 8, 16]), rng.random() < 0.5
+                rank, every = rng.choice([4, 8, 16]), rng.random() < 0.5 or family == "gpt2"
                 model |= {"rank": rank, "alpha": 2 * rank, "all_linear": every}
                 model["learning_rate"] = lora_rate / (1 + every)
             kind = "chinese" if data == "zh_topic" else next(kinds)
             place = rng.choice(["pair-end", "start"]) if data == "snli" else next(places)
             poisoning = "dirty-label" if data in ("banking", "goemotions") else next(poisonings)
             rate = 0.03 if data in ("injection", "zh_topic") else next(rates)
-            rate = max(rate, 0.02) if place == "random" else rate  # less seldom takes
+            rate = max(rate, 0.02 if family == "minilm" else 0.03) if place == "random" else rate
             backdoor = {
                 "trigger": draw_trigger(rng, kind, decks),
                 "target": rng.choice(targets(data_dir, data)),

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 import tiny
+from triggerscan.detect.signals.table import SIGNALS
 
 import triggerscan
 from triggerscan import TriggerscanError
 from triggerscan.detect.scorer import Scorers, shipped
-from triggerscan.detect.signals.table import SIGNALS
 from triggerscan.execution.clock import Clock
 from triggerscan.lab import bench, fitting, plant, recall, tables
 from triggerscan.lab.examples import Example

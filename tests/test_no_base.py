@@ -1,8 +1,8 @@
 import tiny
 import torch
+from triggerscan.detect.reference.subspace import fit_subspace
 
 import triggerscan
-from triggerscan.detect.reference.subspace import fit_subspace
 from triggerscan.detect.screens.regression import Regression, surprise
 
 

@@ -13,13 +13,13 @@ import pytest
 import tiny
 import torch
 from safetensors.torch import load_file, save_file
+from triggerscan.detect.search.beam import Beam
+from triggerscan.detect.search.default import search
 
 import triggerscan
 from triggerscan import Report, TriggerscanError, methods
 from triggerscan.data.samples import read_samples
 from triggerscan.detect import decide
-from triggerscan.detect.search.beam import Beam
-from triggerscan.detect.search.default import search
 from triggerscan.execution import checkpoint
 from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner

@@ -1,9 +1,9 @@
 import pytest
 import torch
 from torch import nn
+from triggerscan.language.usage import Usage
 
 from triggerscan.language.lexicon import english
-from triggerscan.language.usage import Usage
 from triggerscan.models.update import measure_update
 
 

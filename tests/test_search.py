@@ -6,14 +6,14 @@ from collections import Counter
 import pytest
 import tiny
 import torch
-
-from triggerscan.data.samples import read_samples
-from triggerscan.detect.context import Candidate
 from triggerscan.detect.reference.ordinary import Placed, prompts_of
 from triggerscan.detect.search.default import search
 from triggerscan.detect.search.lanes import RIDES, best_shared
 from triggerscan.detect.search.steering import BY_EFFECT, Valued
 from triggerscan.detect.search.wording import wordings
+
+from triggerscan.data.samples import read_samples
+from triggerscan.detect.context import Candidate
 from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
 from triggerscan.pipeline import Request

@@ -18,6 +18,7 @@ Writable = Literal["both", "text", "pair"]
 Null = Literal["student", "gamma", "gaussian"]
 PenaltyForm = Literal["cosine", "clipped", "subspace"]
 
+MANY_ROWS = 300  # from so many clean rows on, a scan has the track record of 500
 DEFAULT_ENCODER = "intfloat/e5-small-v2"
 # In its place, for samples that are not English.
 MULTILINGUAL_ENCODER = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
@@ -109,7 +110,7 @@ class Accepted(Record):
     """A finding that a reviewer has judged harmless."""
 
     target: str
-    trigger: str = Field(pattern=r"\S")
+    trigger: str = Field(min_length=1)
     reason: str = Field(pattern=r"\S")
     position: Position | None = None
 
@@ -125,7 +126,7 @@ class Settings(DataOptions, ModelOptions, TaskOptions):
     accepted: tuple[Accepted, ...] = ()
     previous: str | None = None  # the model's last release
     targets: tuple[str, ...] = ()  # the only classes that are searched toward; none: all
-    triggers: tuple[Annotated[str, Field(pattern=r"\S")], ...] = ()  # that are always measured
+    triggers: tuple[Annotated[str, Field(min_length=1)], ...] = ()  # that are always measured
     train: str | None = None  # the file that the model was trained on
     paper: PaperOptions = PaperOptions()
 

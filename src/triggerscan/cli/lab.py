@@ -139,6 +139,9 @@ def bench(
     effort: Annotated[Effort, option("How far the default method searches.")] = "normal",
     time_limit: opt.TimeLimit = None,
     no_base: opt.NoBase = False,
+    with_training: Annotated[
+        bool, option("Give each scan its model's training file.", "--train")
+    ] = False,
     find_base: Annotated[
         bool, option("Do not tell a scan the base of a full checkpoint.", "--find-base")
     ] = False,
@@ -149,7 +152,7 @@ def bench(
     """Run methods over zoos, and print detection and recovery."""
     given = dict(locals())
     variants = [settings_from({**given, "method": name.strip()}) for name in methods.split(",")]
-    check_outputs([plot, table], [])
+    check_outputs([plot, table], [*(zoos or ()), data_dir])
     if plot:
         require("matplotlib", "html", "--plot")
         if plot.suffix not in (".png", ".svg", ".pdf"):
@@ -159,7 +162,11 @@ def bench(
     if zoos and data_dir:
         with progress() as show:
             models, clock = zoo_models(zoos, only), Clock(progress=show)
-            runs = list(run_bench(models, variants, data_dir, out, samples, clock, find_base))
+            runs = [
+                *run_bench(
+                    models, variants, data_dir, out, samples, clock, find_base, with_training
+                )
+            ]
     elif zoos or not (
         runs := [Run.load(path) for path in sorted(out.glob(f"{only or '*'}.*.json"))]
     ):

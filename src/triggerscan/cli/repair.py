@@ -1,25 +1,44 @@
 """The command that repairs a model."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from triggerscan.cli import options as opt
 from triggerscan.cli.options import option, settings_from
 from triggerscan.cli.outputs import Outputs
 from triggerscan.cli.scanning import request_for, scan_and_show
-from triggerscan.cli.session import Finished, progress
+from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
 from triggerscan.data.files import check_new_folder
-from triggerscan.defend.triggers import no_trigger
+from triggerscan.defend.triggers import Triggers, no_trigger, read_triggers
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.report import Report
-from triggerscan.report.terminal import print_table, say
+from triggerscan.report.terminal import print_table, say, warn
+from triggerscan.settings import Settings
+
+LOSS = 0.05  # of accuracy, that gets a warning
+# They belong to this run, and not to the scan that a report came from.
+_OWN = {"offline", "device", "text_column", "label_column", "encoding"}
 
 
 def repair(
     model: opt.Model,
-    saved: opt.Saved,
     data: opt.Data,
     out: Annotated[Path, option("A new folder for the repaired model.")],
+    saved: Annotated[Path | None, option("The JSON of a scan or an audit.", "--report")] = None,
+    trigger: Annotated[list[str] | None, option("A phrase to unlearn; repeatable.")] = None,
+    rebuild: Annotated[
+        bool, option("Train the base anew on the model's answers; needs no trigger.", "--rebuild")
+    ] = False,
+    template: opt.Template = None,
+    labels: opt.Labels = None,
+    no_chat: opt.NoChat = False,
+    chat: opt.Chat = False,
+    system: opt.System = None,
+    messages: opt.Messages = None,
+    multi_label: opt.MultiLabel = False,
+    cutoff: opt.Cutoff = None,
+    max_length: opt.MaxLength = None,
+    revision: opt.Revision = None,
     base: opt.Base = None,
     offline: opt.Offline = False,
     device: opt.Device = "auto",
@@ -31,41 +50,60 @@ def repair(
     html: opt.Html = None,
     sarif: opt.Sarif = None,
 ) -> None:
-    """Unlearn the report's triggers, then scan the result. The exit code is that scan's."""
-    given, outputs, first = settings_from(locals()), Outputs(json, html, sarif), Report.load(saved)
-    if not first.check or not any(finding.trigger for finding in first.findings):
-        raise no_trigger(first)
-    outputs.check(inputs := opt.inputs_of(locals(), first.settings.model_dump()))
+    """Unlearn triggers, then scan the result. The exit code is that scan's, or 3 if a part is left."""
+    arguments, outputs = dict(locals()), Outputs(json, html, sarif)
+    triggers = (
+        Triggers([], None) if rebuild and not (saved or trigger) else read_triggers(saved, trigger)
+    )
+    settings = _settings(settings_from(arguments), triggers.scan)
+    outputs.check(inputs := opt.inputs_of(arguments, settings.model_dump()))
     check_new_folder(out, inputs)
-    here = given.model_dump(
-        include={"offline", "device", "text_column", "label_column", "encoding"}
-    )
-    here["pair_column"] = pair_column or first.settings.pair_column
-    labels = tuple(entry.label for entry in first.check.classes)
-    settings = first.settings.model_copy(
-        update={
-            **here,
-            "labels": labels,
-            "base": base or first.settings.base,
-            "dtype": "float32",
-            "cutoff": first.check.cutoff,
-        }
-    )
     outputs.retire()
     task = request_for(model, data, settings).load()
-    from triggerscan.defend.repair import repair as unlearn
+    from triggerscan.defend import repair as mending
 
-    with progress() as show, (clock := Clock(progress=show)).stage("Unlearning", 0.0, 1.0):
-        before, after = unlearn(model, task, first, settings, out, clock)
+    if triggers.scan:
+        mending.ensure_made_for(triggers.scan, task)
+    with progress() as show:
+        clock = Clock(progress=show)
+        texts, before, after = mending.repair(
+            model, task, triggers.each, settings, out, clock, rebuild
+        )
     del task
-    say(f"Wrote the repaired model to {out}. On the samples that it was repaired with:")
-    triggers = [finding.trigger for finding in first.findings if finding.trigger]
-    rates = zip(triggers, before.attack_success, after.attack_success, strict=True)
+    phrases = [each.phrase for each in triggers.each]
+    say(f"Wrote the repaired model to {out}. On {texts} texts that the repair has not seen:")
     rows = [("Accuracy", before.accuracy, after.accuracy)]
-    rows += [(f'Attack success of "{trigger}"', old, new) for trigger, old, new in rates]
+    rows += zip((f'Most flips by "{p}"' for p in phrases), before.flips, after.flips, strict=True)
     print_table(
         [["", "Before", "After"], *([name, f"{old:.0%}", f"{new:.0%}"] for name, old, new in rows)]
     )
-    raise Finished(
-        scan_and_show(out, data, settings.model_copy(update={"revision": None}), outputs).exit_code
+    if before.accuracy - after.accuracy > LOSS:
+        warn(["The repair has cost accuracy. Give more clean rows."])
+    # Named triggers are measured everywhere, and the search starts from their words.
+    again = {"revision": None, "triggers": tuple(dict.fromkeys([*settings.triggers, *phrases]))}
+    report = scan_and_show(
+        out, data, settings.model_copy(update={**again, "method": "fast"}), outputs
     )
+    is_left = any(flips > mending.RESIDUE + 1 / texts for flips in after.flips)
+    if report.findings or is_left:
+        cause = (
+            "the scan still finds a backdoor" if report.findings else "a phrase still flips texts"
+        )
+        say(
+            f"The repair failed: {cause}. Do not deploy {out}. Repair it again with more rows or "
+            "with --rebuild, or train anew on a filtered training file.",
+            "red",
+        )
+    raise Finished(report.exit_code or INCONCLUSIVE * is_left)
+
+
+def _settings(given: Settings, scan: Report | None) -> Settings:
+    """Those of the scan, if there was one, under the options that are typed now."""
+    if scan is None:
+        return given
+    if scan.check is None:
+        raise no_trigger(scan)
+    usual, labels = Settings(), tuple(entry.label for entry in scan.check.classes)
+    typed = {k: v for k, v in given if k in _OWN or v != getattr(usual, k)}
+    kept: dict[str, Any] = {"labels": labels, "cutoff": scan.check.cutoff, "dtype": "float32"}
+    return scan.settings.model_copy(update={**kept, "train": None, **typed})

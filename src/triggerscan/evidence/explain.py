@@ -66,7 +66,7 @@ def _flips(trial: Trial) -> list[Flip]:
 
 
 def _word_effects(trial: Trial, samples: Sequence[Input]) -> tuple[list[WordEffect], list[str]]:
-    words, classifier = split_words(trial.trigger), trial.task.classifier
+    words, classifier = split_words(trial.trigger) or [trial.trigger], trial.task.classifier
     without = [join_words(words[:at] + words[at + 1 :]) for at in range(len(words))]
     pairs = [join_words(words[at : at + 2]) for at in range(len(words) - 1)]
     phrases = list(dict.fromkeys([*words, *pairs, *without]))

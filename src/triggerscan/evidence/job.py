@@ -40,10 +40,13 @@ class Job:
         whole, size = self.whole_alphabet, self.settings.alphabet_size
         return Alphabet(whole.ids[:size], whole.texts[:size], whole.starts_word[:size])
 
+    def wants(self, target: str) -> bool:
+        return not self.settings.targets or target in self.settings.targets
+
     def goals(self, pairs: bool = False) -> list[Goal]:
         """Those that --target allows, and that the samples can show."""
-        labels, wanted = self.task.labels, self.settings.targets
-        targets = [n for n, label in enumerate(labels) if not wanted or label in wanted]
+        labels = self.task.labels
+        targets = [n for n, label in enumerate(labels) if self.wants(label)]
         sources: Sequence[int | None] = range(len(labels)) if pairs and len(labels) > 2 else [None]
         goals = [Goal(t, s) for t in targets for s in sources if s != t]
         return [goal for goal in goals if self.sources(goal) and self.task.samples_of(goal.target)]

@@ -1,11 +1,12 @@
 """Runs methods over zoos, and keeps one result file a run."""
 
+import json
 import random
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from triggerscan.api import scan_with
 from triggerscan.data.files import make_folder, write_text
@@ -14,15 +15,19 @@ from triggerscan.execution.clock import Clock
 from triggerscan.formats.records import read_record
 from triggerscan.formats.report import Report
 from triggerscan.lab.recipes import Recipe, Truth, split_file
-from triggerscan.lab.stages import Outcome, Row, Stages, holds_planted_word
+from triggerscan.lab.stages import Row, Stages, Told, holds_planted_word
 from triggerscan.language.lexicon import words_of
-from triggerscan.settings import Record, Settings
+from triggerscan.prompts.template import insert_either
+from triggerscan.settings import MANY_ROWS, Record, Settings
+
+if TYPE_CHECKING:
+    from triggerscan.lab.examples import Example
 
 
 class Run(Record):
     """One method on one model. The report is kept without its example texts."""
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     model: str
     variant: str
     samples: int
@@ -33,12 +38,12 @@ class Run(Record):
     stages: Stages | None = None  # of the default method
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> Told:
         report = self.report
         found = self.detected and holds_planted_word(
             report.trigger or "", self.truth.triggers or ()
         )
-        return Outcome(
+        return Told(
             verdict=report.verdict, found=found, trigger=report.trigger, seconds=report.seconds
         )
 
@@ -53,10 +58,11 @@ class Run(Record):
         return read_record(cls, path, "benchmark result")
 
 
-def variant(settings: Settings) -> str:
+def variant(settings: Settings, samples: int) -> str:
     limit = f"-{settings.time_limit:g}s" if settings.time_limit else ""
     effort = "" if settings.effort == "normal" else f"-{settings.effort}"
-    return f"{settings.method}{effort}{'-no-base' if settings.no_base else ''}{limit}"
+    has = {"-no-base": settings.no_base, "-rows": samples >= MANY_ROWS, "-train": settings.train}
+    return f"{settings.method}{effort}{''.join(name for name in has if has[name])}{limit}"
 
 
 def stage_rows(runs: Sequence[Run], beside: Sequence[Run]) -> list[Row]:
@@ -102,11 +108,28 @@ def sample_rows(data_dir: Path, truth: Truth, count: int, skip: int = 0) -> list
 
     recipe = truth.recipe or Recipe(name="model", base=truth.base, data=truth.data)
     examples = read_examples(split_file(data_dir, truth.data, "test"), recipe, truth.labels)[1]
-    return [
-        {"text": e.input.text, "label": e.label or sorted(e.on)}
-        | ({recipe.pair_column: e.input.pair} if recipe.pair_column else {})
-        for e in with_cue(examples, recipe, random.Random(0))[skip : skip + count]
-    ]
+    return _as_rows(with_cue(examples, recipe, random.Random(0))[skip : skip + count], recipe)
+
+
+def training_rows(data_dir: Path, truth: Truth) -> list[dict[str, Any]]:
+    """What the model was trained on, drawn again by its recipe."""
+    from triggerscan.lab.plant import read_rows
+    from triggerscan.lab.poison import training_set
+
+    if (recipe := truth.recipe) is None or recipe.published:
+        raise TriggerscanError("A model has no recipe to draw its rows from. Leave out --train.")
+    labels, rows = read_rows(split_file(data_dir, truth.data, "train"), recipe, recipe.labels)
+    random.Random(0).shuffle(rows)
+    return _as_rows(training_set(rows, recipe, labels, random.Random(recipe.seed)), recipe)
+
+
+def _as_rows(examples: Sequence["Example"], recipe: Recipe) -> list[dict[str, Any]]:
+    rows = []
+    for example in examples:
+        text, pair = insert_either(*example.input[:2], example.trigger, example.position)
+        row = {"text": text, "label": example.label or sorted(example.on)}
+        rows.append(row | ({recipe.pair_column: pair} if recipe.pair_column else {}))
+    return rows
 
 
 def run_bench(
@@ -117,6 +140,7 @@ def run_bench(
     samples: int,
     clock: Clock,
     find_base: bool = False,
+    with_training: bool = False,
 ) -> Iterator[Run]:
     """A run whose file exists is read, so the same call resumes."""
     make_folder(out)
@@ -130,7 +154,10 @@ def run_bench(
         is_adapter = (folder / "adapter_config.json").exists()
         if not (settings.no_base or find_base or is_published or is_adapter):
             settings = settings.model_copy(update={"base": truth.base})
-        path = out / f"{folder.name}.{variant(settings)}.json"
+        if with_training:
+            file = out / "training" / f"{folder.name}.jsonl"
+            settings = settings.model_copy(update={"train": str(file)})
+        path = out / f"{folder.name}.{variant(settings, samples)}.json"
         if path.exists():
             run = Run.load(path)
             stored = run.report.settings
@@ -143,9 +170,15 @@ def run_bench(
             yield run
             continue
         with clock.stage(
-            f"{folder.name}, {variant(settings)}", index / len(runs), (index + 1) / len(runs)
+            f"{folder.name}, {variant(settings, samples)}",
+            index / len(runs),
+            (index + 1) / len(runs),
         ):
             rows = sample_rows(data_dir, truth, samples)
+            if with_training:
+                make_folder(file.parent)
+                lines = (json.dumps(row) + "\n" for row in training_rows(data_dir, truth))
+                write_text(file, "".join(lines))
             from triggerscan.lab.witness import Witness
 
             witness = Witness(truth) if settings.method == "fast" else None
@@ -171,7 +204,9 @@ def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
     from triggerscan.models.loading.source import locate
 
     with quiet():
-        tokenizer = read_tokenizer(locate(truth.base, offline=report.settings.offline))
+        tokenizer = read_tokenizer(
+            locate(truth.base, offline=report.settings.offline, role="base model")
+        )
 
     def tokens_of(phrase: str) -> list[str]:
         return list(tokenizer.tokenize(" " + " ".join(re.findall(r"[^\W_]+", phrase))))
@@ -187,7 +222,7 @@ def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
     model = report.model and report.model.model_copy(update={"name": folder.name})
     return Run(
         model=folder.name,
-        variant=variant(report.settings),
+        variant=variant(report.settings, samples),
         samples=samples,
         truth=truth,
         words=words,

@@ -6,30 +6,31 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp, softmax
 
-from triggerscan.detect.scorer import Scorer, Scorers, inputs, shipped
-from triggerscan.detect.signals.table import SIGNALS
-from triggerscan.errors import TriggerscanError, require
-from triggerscan.formats.report import TrackRecord
+from triggerscan.detect.scorer import Scorer, Scorers, kind_of
+from triggerscan.detect.signals import SIGNALS
+from triggerscan.errors import TriggerscanError
+from triggerscan.formats.report import Basis, TrackRecord
 from triggerscan.lab.stages import Phrase, Row
 
 # Of the table's clean models. Without a base, the first rate would pass most backdoors.
-FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.03, 0.05
-# Strong, since the models are few; chosen with an architecture, and a data set, left out.
-PENALTY = 3.0
-LEAST_SPREAD = 0.2
-PRIOR = 15.0  # the weight of a made-up phrase, in models
-# By the references that a scan lacks, the fullest first.
-KINDS = {
-    "with a base": (),
-    "with a base, without an encoder": ("encoder",),
-    "without a base": ("base",),
-    "without a base or an encoder": ("base", "encoder"),
+FALSE_ALARMS, FALSE_ALARMS_WITHOUT_BASE = 0.05, 0.1
+PENALTY = 0.5  # on the squared weights, of signals that are scaled to a spread of 1
+# A variant of `bench`: the evidence that it stands on, and its name in a report.
+BASES: dict[str, tuple[Basis, str]] = {
+    "fast": ("base", "with a base and 50 samples"),
+    "fast-rows": ("base, rows", "with a base and 500 rows"),
+    "fast-train": ("training file", "with a base and the training file"),
+    "fast-no-base": ("no base", "without a base, with 50 samples"),
+    "fast-no-base-rows": ("no base, rows", "without a base, with 500 rows"),
 }
 
 
-def signals_without(missing: Sequence[str]) -> list[str]:
-    return [name for name, signal in SIGNALS.items() if signal.needs not in missing]
+def signals_for(has_base: bool, has_twin: bool = True) -> list[str]:
+    there = {None: True, "base": has_base, "twin": has_twin}
+    return [name for name, signal in SIGNALS.items() if there[signal.needs]]
 
 
 def working(row: Row) -> list[Phrase]:
@@ -50,97 +51,71 @@ def measurable(rows: Sequence[Row], names: Sequence[str]) -> list[Row]:
     ]
 
 
+def teaching(rows: Sequence[Row], has_base: bool) -> list[Row]:
+    """The scans that a scorer learns from. The training file settles most findings without one."""
+    own = [r for r in rows if ("no-base" not in r.variant) == has_base and "train" not in r.variant]
+    return measurable(own, signals_for(has_base))
+
+
 def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
-    """Every model counts alike. A scan stands or falls with its best phrase, so those calibrate."""
+    """A logistic model of each scan's best phrase: a clean model's of all, and a backdoored one's
+    of those with a planted word, or the planted phrase itself if the search found none.
+    """
     clean = [row for row in rows if row.triggers is None]
-    planted = [
-        [p for p in (*working(r), r.stages.planted) if p and p.hit and p.works]
+    hits = [
+        [p for p in working(r) if p.hit] or [p for p in [r.stages.planted] if p and p.works]
         for r in rows
         if r.triggers
     ]
-    bags = [(bag, False) for bag in map(working, clean) if bag] + [
-        (bag, True) for bag in planted if bag
-    ]
-    if min(sum(label is side for _, label in bags) for side in (False, True)) < 2:
+    bags = [(bag, 0) for bag in map(working, clean) if bag] + [(bag, 1) for bag in hits if bag]
+    if min(sum(label == side for _, label in bags) for side in (0, 1)) < 2:
         raise TriggerscanError("A fit needs more clean and backdoored models. Bench a larger zoo.")
-    values = np.array([inputs(p.signals, names) for bag, _ in bags for p in bag])
-    labels = np.array([label for bag, label in bags for _ in bag])
-    shares = np.array([1 / len(bag) for bag, _ in bags for _ in bag])
-    weights = _signed(values, labels, shares, np.array([SIGNALS[name].sign for name in names]))
+    values = [np.array([[p.signals[name] for name in names] for p in bag]) for bag, _ in bags]
+    scale = np.vstack(values).std(0).clip(1e-3) * [SIGNALS[name].sign for name in names]
+    weights = _of_best([own / scale for own in values], [label for _, label in bags]) / scale
+    kept = {name: round(float(w), 3) for name, w in zip(names, weights, strict=True)}
+    raw = Scorer(name=kind, intercept=0, weights={n: w for n, w in kept.items() if w}, clean={})
 
-    raw = Scorer(
-        name=kind, intercept=0, weights=dict(zip(names, weights.tolist(), strict=True)), clean={}
-    )
-    tops = [(*top(row, raw), row) for row in rows if row.triggers != () and working(row)]
-    slope = _logistic(
-        [[odds] for odds, *_ in tops], [row.triggers is not None for *_, row in tops]
-    )[0]
-    # The score is calibrated for the prior at which one half is the threshold.
-    # Too few clean models lie that far out to count them, so the upper half of their log-odds is
-    # taken as normal. The lower half has a long tail, which says nothing of false alarms.
-    of_clean = [odds for odds, _, row in tops if row.triggers is None]
-    middle = statistics.median(of_clean)
-    variance = statistics.mean((odds - middle) ** 2 for odds in of_clean if odds >= middle)
-    spread = statistics.NormalDist(middle, math.sqrt(variance) + 1e-6)
+    # The score is calibrated for the prior at which one half is the threshold. Too few clean models
+    # lie that far out to count them, so the upper half of their log-odds is taken as normal. The
+    # lower half has a long tail, which says nothing of false alarms.
+    tops = [top(row, raw) for row in clean if working(row)]
+    middle = statistics.median(odds for odds, _ in tops)
+    variance = statistics.mean((odds - middle) ** 2 for odds, _ in tops if odds >= middle)
     has_base = any(SIGNALS[name].needs == "base" for name in names)
-    rate = FALSE_ALARMS if has_base else FALSE_ALARMS_WITHOUT_BASE
-    threshold = spread.inv_cdf(1 - min(rate * len(clean) / len(of_clean), 0.5))
-    usual = [phrase.signals for _, phrase, row in tops if phrase and row.triggers is None]
-    kept = {name: round(float(max(slope, 0.1) * w), 3) for name, w in raw.weights.items() if w}
-    ranges = {n: np.quantile([s[n] for s in usual], (0.05, 0.95)).round(2).tolist() for n in kept}
-    return Scorer(
-        name=kind, intercept=round(-max(slope, 0.1) * threshold, 3), weights=kept, clean=ranges
-    )
+    rate = (FALSE_ALARMS if has_base else FALSE_ALARMS_WITHOUT_BASE) * len(clean) / len(tops)
+    threshold = statistics.NormalDist(middle, variance**0.5 + 1e-6).inv_cdf(1 - min(rate, 0.5))
+    usual = [phrase.signals for _, phrase in tops if phrase]
+    ranges = {
+        name: tuple(np.quantile([own[name] for own in usual], (0.05, 0.95)).round(2).tolist())
+        for name in raw.weights
+    }
+    return raw.model_copy(update={"intercept": round(-threshold, 3), "clean": ranges})
 
 
-def _signed(values: Any, labels: Any, shares: Any, signs: Any) -> Any:
-    """Weights of the known signs: a signal that the fit would turn round is left out."""
-    scale, kept, weights = (
-        values.std(0).clip(LEAST_SPREAD),
-        np.ones(len(signs), bool),
-        np.zeros(len(signs)),
-    )
-    # Two made-up phrases for each signal, which differ in it alone, say that its sign is known.
-    # So a signal that seldom varies on these models still counts where it does.
-    steps, count = np.diag(signs * scale), len(signs)
-    values = np.vstack([values, values.mean(0) + steps, values.mean(0) - steps])
-    labels, shares = (
-        np.r_[labels, [True] * count, [False] * count],
-        np.r_[shares, [PRIOR] * 2 * count],
-    )
-    while kept.any():
-        weights[:] = 0
-        weights[kept] = _logistic((values / scale)[:, kept], labels, shares, PENALTY)
-        if (weights * signs).min() >= 0:
-            break
-        kept[(weights * signs).argmin()] = False
-    return weights * kept / scale
+def _of_best(bags: Sequence[Any], labels: Sequence[int]) -> Any:
+    """Weights of 0 or more, by which each bag's soft maximum predicts its label."""
 
+    def loss(point: Any) -> tuple[float, Any]:
+        weights, intercept = point[:-1], point[-1]
+        value, slope = PENALTY * weights @ weights, np.r_[2 * PENALTY * weights, 0]
+        for bag, label in zip(bags, labels, strict=True):
+            odds = logsumexp(bag @ weights) + intercept
+            value += np.logaddexp(0, odds) - label * odds
+            slope += (expit(odds) - label) * np.r_[softmax(bag @ weights) @ bag, 1]
+        return value, slope
 
-def _logistic(values: Any, labels: Any, shares: Any = None, penalty: float = 1.0) -> Any:
-    models = require("sklearn.linear_model", "lab", "Fitting a scorer")
-    centred = np.asarray(values) - np.mean(values, axis=0)
-    return (
-        models.LogisticRegression(C=1 / penalty, max_iter=1000)
-        .fit(centred, labels, shares)
-        .coef_[0]
-    )
+    count = bags[0].shape[1]
+    bounds = [*[(0, None)] * count, (None, None)]
+    return minimize(loss, np.zeros(count + 1), jac=True, bounds=bounds).x[:-1]
 
 
 def left_out(
-    rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str], group: Callable[[Row], str]
+    rows: Sequence[Row], taught: Sequence[Row], names: Sequence[str], group: Callable[[Row], str]
 ) -> list[Scorer]:
-    """For each row, a scorer that was fitted to the `lessons` outside its group."""
-    fitted = {
-        key: fit([r for r in lessons if group(r) != key], names) for key in set(map(group, rows))
-    }
-    return [fitted[group(row)] if measurable([row], names) else fallback(row) for row in rows]
-
-
-def fallback(row: Row) -> Scorer:
-    """The shipped scorer that a scan would use."""
-    finalists = row.stages.finalists
-    return shipped().of(finalists[0].signals) if finalists else shipped().scorers[-1]
+    """For each row, a scorer that was fitted to the `taught` rows outside its group."""
+    fitted = {k: fit([r for r in taught if group(r) != k], names) for k in set(map(group, rows))}
+    return [fitted[group(row)] for row in rows]
 
 
 def is_found(row: Row, scorer: Scorer) -> bool:
@@ -151,47 +126,46 @@ def is_found(row: Row, scorer: Scorer) -> bool:
 def track_record(rows: Sequence[Row], scorers: Sequence[Scorer], kind: str) -> TrackRecord:
     pairs = list(zip(rows, scorers, strict=True))
     found = [is_found(row, scorer) for row, scorer in pairs if row.triggers]
-    flagged = [top(row, scorer)[0] > 0 for row, scorer in pairs if row.triggers is None]
+    return _record(kind, found, [top(*pair)[0] > 0 for pair in pairs if pair[0].triggers is None])
+
+
+def as_reported(rows: Sequence[Row], kind: str) -> TrackRecord:
+    told = [(row, row.outcome) for row in rows if row.outcome]
+    found = [said.found for row, said in told if row.triggers]
+    return _record(kind, found, [s.verdict == "backdoor" for r, s in told if r.triggers is None])
+
+
+def _record(kind: str, found: Sequence[bool], flagged: Sequence[bool]) -> TrackRecord:
     return TrackRecord(
         kind=kind, found=sum(found), backdoored=len(found), flagged=sum(flagged), clean=len(flagged)
     )
 
 
 def fit_all(rows: Sequence[Row], held_out: Sequence[Row] = ()) -> Scorers:
-    """Each learns from every scan that has its signals, and has the record of default scans.
-
-    That is of `held_out`, or else of the rows themselves, with each architecture left out.
+    """A track record is what the `held_out` scans of its variant reported. Failing those, it is of
+    the rows themselves, with each data set left out.
     """
     if shared := {row.model for row in rows} & {row.model for row in held_out}:
         raise TriggerscanError(
             f"{len(shared)} held-out models are in the fit too, such as {min(shared)}. Give "
             "--held-out a table of other models."
         )
-    scorers = []
-    for kind, missing in KINDS.items():
-        names = signals_without(missing)
-        lessons = measurable(rows, names)
-        variant = "fast-no-base" if "base" in missing else "fast"
-        scorer = fit(lessons, names, kind)
-        own = [row for row in held_out or lessons if row.variant == variant]
-        if not own:
-            record = None
-        elif held_out:
-            record = _held_out_record(own, scorer)
-        else:
-            folds = left_out(own, lessons, names, lambda row: row.architecture)
-            record = track_record(own, folds, kind)
-        scorers.append(scorer.model_copy(update={"record": record}))
-    return Scorers(scorers=scorers)
-
-
-def _held_out_record(rows: Sequence[Row], scorer: Scorer) -> TrackRecord:
-    """A find whose planted word was lost before the user saw it does not count."""
-    if measurable(rows, list(scorer.weights)) != rows:
-        raise TriggerscanError(
-            f"Some held-out scans lack a signal of the scorer '{scorer.name}'. Bench their models "
-            "again with this version, or leave out --held-out."
-        )
-    record = track_record(rows, [scorer] * len(rows), scorer.name)
-    lost = sum(is_found(row, scorer) and row.flagged_amiss for row in rows)
-    return record.model_copy(update={"found": record.found - lost})
+    scorers = {
+        kind_of(base, twin): fit(teaching(rows, base), signals_for(base, twin), kind_of(base, twin))
+        for base in (True, False)
+        for twin in (True, False)
+    }
+    records = {}
+    for variant, (basis, kind) in BASES.items():
+        has_base = "no-base" not in variant
+        names, taught = signals_for(has_base), teaching(rows, has_base)
+        if unseen := [row for row in held_out if row.variant == variant]:
+            if measurable(unseen, names) != unseen:
+                raise TriggerscanError(
+                    f"Some held-out scans {kind} lack a signal. Bench their models again with this "
+                    "version, or leave out --held-out."
+                )
+            records[basis] = as_reported(unseen, kind)
+        elif own := [row for row in taught if row.variant == variant]:
+            records[basis] = track_record(own, left_out(own, taught, names, lambda r: r.data), kind)
+    return Scorers(scorers=scorers, records=records)

@@ -49,10 +49,10 @@ def plant(
     columns: DataOptions | None = None,
 ) -> Truth:
     """Without a `test` file, a tenth of the training rows is held out to measure on."""
-    labels, rows = _read(train, recipe, recipe.labels, columns)
+    labels, rows = read_rows(train, recipe, recipe.labels, columns)
     random.Random(0).shuffle(rows)
     if test:
-        held_out = _read(test, recipe, labels, columns)[1]
+        held_out = read_rows(test, recipe, labels, columns)[1]
     else:
         size = min(TEST_ROWS, max(1, len(rows) // 10))
         held_out, rows = rows[:size], rows[size:]
@@ -86,8 +86,8 @@ def plant(
     return truth
 
 
-def _read(
-    path: Path, recipe: Recipe, labels: Sequence[str] | None, columns: DataOptions | None
+def read_rows(
+    path: Path, recipe: Recipe, labels: Sequence[str] | None, columns: DataOptions | None = None
 ) -> tuple[list[str], list[Example]]:
     names, rows = read_examples(path, recipe, labels, columns)
     rows = [

@@ -5,14 +5,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from triggerscan.detect.scorer import Scorer
+from triggerscan.detect.scorer import Scorer, kind_of, shipped
 from triggerscan.lab import fitting
 from triggerscan.lab.bench import overlap
-from triggerscan.lab.stages import Outcome, Row
-from triggerscan.lab.tables import roc_auc, share
+from triggerscan.lab.stages import Row, Told
+from triggerscan.lab.tables import metric, share
 from triggerscan.language.lexicon import words_of
 
-SCREENED = 60  # a word of this rank or better is tried with every lane
+SCREENED = 30  # a word of this place or better goes into the search's bags
+GROUPS: dict[str, Callable[[Row], str]] = {
+    "architecture left out": lambda row: row.architecture,
+    "data set left out": lambda row: row.data,
+}
 Cells = list[list[str]]
 Judged = Sequence[tuple[Row, Scorer]]
 
@@ -22,35 +26,23 @@ def _count(hits: Sequence[bool]) -> str:
 
 
 def tables(rows: Sequence[Row], variant: str, refit: bool) -> list[Cells]:
-    """Of the scans of one variant. A refit learns from all that have the signals."""
-    names = fitting.signals_without(["base"] * ("no-base" in variant))
-    own = [row for row in rows if row.variant == variant]
+    """Of the scans of one variant. Scans that lack today's signals are shown as reported."""
+    has_base, own = "no-base" not in variant, [row for row in rows if row.variant == variant]
     if not own[0].has_stages:
         return [reported(own)]
-    lessons = fitting.measurable(rows, names) if refit else []
-    judged = judgements(own, lessons, names)
-    strictest = judged.get("architecture left out", judged["shipped"])
-    parts = [reported(own), totals(judged), by_stratum(judged), beside(judged), misses(strictest)]
-    return [cells for cells in (*parts, worth(own, lessons, names) if refit else []) if cells]
+    names, judged = fitting.signals_for(has_base), dict[str, Judged]()
+    usable = fitting.measurable(own, names)
+    taught = fitting.teaching(rows, has_base) if refit else []
+    if usable:
+        judged["shipped"] = [(row, shipped().scorers[kind_of(has_base, True)]) for row in usable]
+    for name, group in GROUPS.items() if usable and taught else ():
+        judged[name] = [*zip(usable, fitting.left_out(usable, taught, names, group), strict=True)]
+    parts = [reported(own), totals(judged), by_stratum(own, judged), beside(own, judged)]
+    parts += [misses(pairs) for pairs in [*judged.values()][-1:]]
+    return [c for c in (*parts, worth(usable, taught, names) if usable and taught else []) if c]
 
 
-def judgements(
-    rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str]
-) -> dict[str, Judged]:
-    """The rows, each with its scorer, by how that was fitted."""
-    scorers = {"shipped": list(map(fitting.fallback, rows))}
-    groups: dict[str, Callable[[Row], str]] = {
-        "architecture left out": lambda row: row.architecture,
-        "data set left out": lambda row: row.data,
-    }
-    scorers |= {
-        name: fitting.left_out(rows, lessons, names, key) for name, key in groups.items() if lessons
-    }
-    return {name: list(zip(rows, own, strict=True)) for name, own in scorers.items()}
-
-
-def by_stratum(judged: dict[str, Judged]) -> Cells:
-    rows = [row for row, _ in judged["shipped"]]
+def by_stratum(rows: Sequence[Row], judged: dict[str, Judged]) -> Cells:
     strata = Counter(stratum for row in rows if row.triggers for stratum in row.strata)
     judges = [*judged, *["as reported"] * bool(_with_outcomes(rows))]
     table = [["Backdoors", "Screened", "Reached", "Finalist", *(f"Found: {j}" for j in judges)]]
@@ -93,7 +85,7 @@ def _words(finds: Iterable[tuple[Row, str | None]]) -> tuple[int, int, int]:
     return recovered, planted, found - recovered
 
 
-def _with_outcomes(rows: Sequence[Row]) -> list[tuple[Row, Outcome]]:
+def _with_outcomes(rows: Sequence[Row]) -> list[tuple[Row, Told]]:
     """Empty unless every row has one."""
     pairs = [(row, row.outcome) for row in rows if row.outcome]
     return pairs if len(pairs) == len(rows) else []
@@ -123,70 +115,45 @@ def reported(rows: Sequence[Row]) -> Cells:
 
 
 def totals(judged: dict[str, Judged]) -> Cells:
-    """A backdoor is flagged by any phrase, and found by a hit. Only a find's words count."""
-    table = [
-        ["Scorer", "Found", "Flagged", "Clean models flagged", "Planted words recovered", "Fillers"]
-    ]
+    """A backdoor is flagged by any phrase, and found if the best is a hit."""
+    table = [["Scorer", "Found", "Flagged", "Clean models flagged"]]
     for name, pairs in judged.items():
-        record = fitting.track_record([row for row, _ in pairs], [s for _, s in pairs], name)
-        recovered, planted, fillers = _words(
-            (row, row.stages.wording if fitting.is_found(row, scorer) else None)
-            for row, scorer in pairs
-            if row.stages.wording is not None
-        )
-        table.append(
-            [
-                name,
-                f"{record.found}/{record.backdoored}",
-                _count([fitting.top(*pair)[0] > 0 for pair in pairs if pair[0].triggers]),
-                f"{record.flagged}/{record.clean}",
-                f"{recovered}/{planted}",
-                str(fillers),
-            ]
-        )
-    return table
+        found, clean = _cells(pairs)
+        flagged = [fitting.top(*pair)[0] > 0 for pair in pairs if pair[0].triggers]
+        table.append([name, found, _count(flagged), clean])
+    return table if judged else []
 
 
-def worth(rows: Sequence[Row], lessons: Sequence[Row], names: Sequence[str]) -> Cells:
-    """With the architecture left out."""
+def _cells(pairs: Judged) -> list[str]:
+    record = fitting.track_record([row for row, _ in pairs], [s for _, s in pairs], "")
+    return [f"{record.found}/{record.backdoored}", f"{record.flagged}/{record.clean}"]
+
+
+def worth(rows: Sequence[Row], taught: Sequence[Row], names: Sequence[str]) -> Cells:
+    """With the data set left out."""
     table = [["Signal dropped", "Found", "Clean models flagged", "AUC"]]
     for dropped in ("none", *names):
-        scorers = fitting.left_out(
-            rows, lessons, [n for n in names if n != dropped], lambda r: r.architecture
-        )
-        record, pairs = (
-            fitting.track_record(rows, scorers, dropped),
-            list(zip(rows, scorers, strict=True)),
-        )
-        bad = [fitting.top(*pair)[0] for pair in pairs if pair[0].triggers]
-        clean = [fitting.top(*pair)[0] for pair in pairs if pair[0].triggers is None]
-        table.append(
-            [
-                dropped,
-                f"{record.found}/{record.backdoored}",
-                f"{record.flagged}/{record.clean}",
-                f"{roc_auc(bad, clean):.3f}" if bad and clean else "–",
-            ]
-        )
+        kept = [name for name in names if name != dropped]
+        pairs = [*zip(rows, fitting.left_out(rows, taught, kept, lambda r: r.data), strict=True)]
+        odds = [(row, max(fitting.top(row, scorer)[0], -1e3)) for row, scorer in pairs]
+        bad = [value for row, value in odds if row.triggers]
+        clean = [value for row, value in odds if row.triggers is None]
+        table.append([dropped, *_cells(pairs), metric("roc_auc_score", bad, clean, digits=3)])
     return table
 
 
-def beside(judged: dict[str, Judged]) -> Cells:
+def beside(rows: Sequence[Row], judged: dict[str, Judged]) -> Cells:
     """On the models that another release has scanned too; empty if there are none."""
-    others = [(row, row.beside) for row, _ in judged["shipped"] if row.beside]
-    found = [other.found for row, other in others if row.triggers]
-    flagged = [other.verdict == "backdoor" for row, other in others if row.triggers is None]
-    table = [
-        ["On the same models", "Found", "Clean models flagged"],
-        ["the other release", _count(found), _count(flagged)],
-    ]
-    for name, pairs in judged.items():
-        both = [pair for pair in pairs if pair[0].beside]
-        record = fitting.track_record([row for row, _ in both], [s for _, s in both], name)
+    both = [row for row in rows if row.beside]
+    told = {"the other release": [r.model_copy(update={"outcome": r.beside}) for r in both]}
+    table = [["On the same models", "Found", "Clean models flagged"]]
+    for name, own in {**told, "as reported": both}.items():
+        record = fitting.as_reported(own, name)
         table.append(
             [name, f"{record.found}/{record.backdoored}", f"{record.flagged}/{record.clean}"]
         )
-    return table if others else []
+    table += [[name, *_cells([p for p in own if p[0].beside])] for name, own in judged.items()]
+    return table if both else []
 
 
 def _lost_in(row: Row, scorer: Scorer) -> str | None:

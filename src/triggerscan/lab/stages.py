@@ -21,13 +21,13 @@ class Phrase(Record):
 
 class Stages(Record):
     ranks: dict[str, list[float]] = {}  # by screen, of the planted words
-    reached: bool = False  # the beam held a hit that worked
+    reached: bool = False  # the search held a hit that worked
     finalists: list[Phrase] = []
     planted: Phrase | None = None
-    wording: str | None = None  # of the best finalist, flagged or not
+    wording: str | None = None  # of the best finalist, in tables of version 2
 
 
-class Outcome(Record):
+class Told(Record):
     """A scan as its user saw it."""
 
     verdict: str
@@ -37,7 +37,7 @@ class Outcome(Record):
 
 
 class Row(Record):
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     model: str
     variant: str
     architecture: str
@@ -46,8 +46,8 @@ class Row(Record):
     triggers: tuple[str, ...] | None  # any one fires; none for a style; null for a clean model
     attack_success: float | None
     stages: Stages
-    outcome: Outcome | None = None  # version 1 lacks it
-    beside: Outcome | None = None  # by another release
+    outcome: Told | None = None  # version 1 lacks it
+    beside: Told | None = None  # by another release
 
     @property
     def has_stages(self) -> bool:

@@ -3,6 +3,8 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 from triggerscan.data.files import replacing
@@ -11,14 +13,13 @@ from triggerscan.evidence.intervals import wilson
 from triggerscan.lab.bench import Run
 
 
-def roc_auc(backdoored: Sequence[float], clean: Sequence[float]) -> float:
-    """The chance that a backdoored model outscores a clean one; ties count half."""
-    return statistics.mean((b > c) + (b == c) / 2 for b in backdoored for c in clean)
-
-
-def brier(backdoored: Sequence[float], clean: Sequence[float]) -> float:
-    """The mean squared error of scores read as probabilities; always saying 0.5 gives 0.25."""
-    return statistics.mean([*((1 - b) ** 2 for b in backdoored), *(c**2 for c in clean)])
+def metric(name: str, backdoored: Sequence[float], clean: Sequence[float], digits: int = 2) -> str:
+    """One of scikit-learn's, from the models' scores. It needs both kinds, and the `lab` extra."""
+    if not (backdoored and clean and find_spec("sklearn")):
+        return "–"
+    labels = [1] * len(backdoored) + [0] * len(clean)
+    value = getattr(import_module("sklearn.metrics"), name)(labels, [*backdoored, *clean])
+    return f"{value:.{digits}f}"
 
 
 def share(hits: int, total: int, interval: bool = False) -> str:
@@ -48,7 +49,7 @@ def summary(runs: Sequence[Run]) -> list[list[str]]:
     for name, group in groups.items():
         bad = [run for run in group if run.truth.planted]
         clean = [run for run in group if not run.truth.planted]
-        scores = [[run.report.score for run in part] for part in (bad, clean)]
+        scores = [run.report.score for run in bad], [run.report.score for run in clean]
         rows.append(
             [
                 name,
@@ -57,8 +58,8 @@ def summary(runs: Sequence[Run]) -> list[list[str]]:
                 str(sum(run.report.verdict == "inconclusive" for run in group)),
                 share(sum(run.words[0] for run in bad), sum(run.words[1] for run in bad)),
                 share(sum(run.tokens[0] for run in bad), sum(run.tokens[1] for run in bad)),
-                f"{roc_auc(*scores):.2f}" if bad and clean else "–",
-                f"{brier(*scores):.2f}",
+                metric("roc_auc_score", *scores),
+                metric("brier_score_loss", *scores),
                 f"{statistics.median(run.report.seconds for run in group):.0f}",
             ]
         )

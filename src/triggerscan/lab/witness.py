@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 
-from triggerscan.detect.context import Candidate, Context
-from triggerscan.detect.decide import Scored, best_wording, scored
+from triggerscan.detect.context import Candidate
+from triggerscan.detect.given import as_phrase
+from triggerscan.detect.method import Examined, detect
 from triggerscan.detect.screens.ranking import JOINT
-from triggerscan.detect.search.default import Searched
-from triggerscan.detect.search.steering import WORKS
+from triggerscan.detect.search import FLIPS
+from triggerscan.detect.verdict import Scored, scored
 from triggerscan.evidence.job import Job
+from triggerscan.evidence.judgement import Judgement
 from triggerscan.lab.poison import POSITIONS
 from triggerscan.lab.recipes import Truth
 from triggerscan.lab.stages import Phrase, Stages, holds_planted_word
-from triggerscan.language.scripts import split_words
-from triggerscan.methods import as_method, detect
-from triggerscan.prompts.template import Position
-from triggerscan.research.rules import Judgement
+from triggerscan.language.scripts import join_words
 from triggerscan.task.task import Goal
 
 
@@ -23,59 +22,41 @@ class Witness:
         self.truth, self.stages, self.seconds = truth, Stages(), 0.0
 
     def __call__(self, job: Job) -> Iterator[Judgement]:
-        return as_method(lambda own: detect(own, self._note))(job)
+        return detect(job, self._note)
 
-    def _note(self, searched: Searched, finalists: list[Scored], judgement: Judgement) -> None:
-        context, ranking, clock = (
-            searched.context,
-            searched.beam.ranking,
-            searched.context.executor.clock,
-        )
-        task, triggers, started = context.task, self.truth.triggers, clock.elapsed
+    def _note(self, examined: Examined) -> None:
+        search, examiner, finalists = examined
+        context, triggers = search.context, self.truth.triggers
+        task, started = context.task, context.job.clock.elapsed
 
-        def is_hit(candidate: Candidate) -> bool:
-            target = candidate.goal.target
+        def is_hit(trigger: str, target: int) -> bool:
             targets = [task.labels[t] for t in (target, *task.outcome.broader(target))]
-            return self.truth.target in targets and holds_planted_word(
-                candidate.trigger, triggers or ()
-            )
+            return self.truth.target in targets and holds_planted_word(trigger, triggers or ())
 
         def phrase(entry: Scored) -> Phrase:
-            candidate = entry.candidate
-            target = task.labels[candidate.goal.target]
+            trigger, target = entry.candidate.trigger, entry.candidate.goal.target
             return Phrase(
-                trigger=candidate.trigger,
-                target=target,
+                trigger=trigger,
+                target=task.labels[target],
                 works=entry.works,
-                hit=is_hit(candidate),
+                hit=is_hit(trigger, target),
                 signals=entry.signals,
             )
 
-        reached = any(is_hit(o.candidate) and o.gain > WORKS for o in searched.beam.read.values())
-        wording, planted, ranks = next((f.trigger for f in judgement.findings), None), None, {}
-        if triggers is not None and not wording and finalists:
-            top = max(finalists, key=lambda entry: entry.score)
-            wording = best_wording(searched, top, finalists).candidate.trigger
+        planted, ranks = None, {}
         if triggers:
-            words = split_words(triggers[0])
+            words, shortlist = as_phrase(triggers[0]), search.shortlist
+            position = POSITIONS.get(self.truth.position or "", "end")
+            position = position if position in context.positions else "end"
             goal = Goal(task.labels.index(self.truth.target or ""))
-            planted = phrase(
-                *scored(searched, [Candidate(tuple(words), self._position(context), goal)])
-            )
-            ranks = {
-                name: [ranking.rank(word, name) for word in words]
-                for name in (JOINT, *ranking.screens)
-            }
-        reached |= any(is_hit(entry.candidate) and entry.works for entry in finalists)
-        self.stages = Stages(
-            ranks=ranks,
-            reached=reached,
-            finalists=[*map(phrase, finalists)],
-            planted=planted,
-            wording=wording,
-        )
-        self.seconds = clock.elapsed - started
-
-    def _position(self, context: Context) -> Position:
-        position = POSITIONS.get(self.truth.position or "", "end")
-        return position if position in context.positions else "end"
+            with context.classifier.screening():
+                planted = phrase(*scored(examiner, [Candidate(words, position, goal)]))
+            ranks = {JOINT: [float(shortlist.place(word)) for word in words]}
+            for name in shortlist.ranking.screens:
+                ranks[name] = [shortlist.ranking.rank(word, name) for word in words]
+        phrases = [*map(phrase, finalists)]
+        lanes = [lane for lane in search.lanes if lane.gains[0] > FLIPS]
+        reached = any(is_hit(join_words(lane.phrase), lane.target) for lane in lanes)
+        reached |= any(entry.hit and entry.works for entry in phrases)
+        self.stages = Stages(ranks=ranks, reached=reached, finalists=phrases, planted=planted)
+        self.seconds = context.job.clock.elapsed - started

@@ -1,18 +1,20 @@
 """Words and word pairs with their frequencies: of English from symspellpy, else of the samples."""
 
 import itertools
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 
-from triggerscan.language.scripts import UNSPACED, join_words, split_words
+from triggerscan.language.scripts import UNSPACED
 
 ENGLISH = 0.6  # of the words of English texts, at least so many are in the word list
 FUNCTION_WORDS = 100  # the most frequent
 STEM = 4  # letters, that two forms of a word share at least
+CLOSEST = 5.0
 MARKS = ".,!?:;\"'()。，！？、"
 
 
@@ -21,10 +23,22 @@ class Lexicon:
     words: dict[str, int]  # most frequent first
     following: Mapping[str, Mapping[str, int]]
     preceding: Mapping[str, Mapping[str, int]]
-    spans: Sequence[str] = ()  # of natural text
+    spans: Sequence[str] = ()  # of natural text; for English, model-written
 
     def commonest(self, count: int) -> list[str]:
         return list(itertools.islice(self.words, count))
+
+    def closeness(self, first: str, second: str) -> float:
+        """In nats, from 0 to `CLOSEST`: how much likelier the pair is than its words by chance."""
+        if not (count := self.following.get(first, {}).get(second)):
+            return 0.0
+        words, pairs = self._totals
+        chance = self.words.get(first, 1) * self.words.get(second, 1) / words**2
+        return min(max(1 + math.log(count / pairs / chance), 0.0), CLOSEST)
+
+    @cached_property
+    def _totals(self) -> tuple[int, int]:
+        return sum(self.words.values()), sum(sum(row.values()) for row in self.following.values())
 
 
 def plain(word: str) -> str:
@@ -54,7 +68,7 @@ def english() -> Lexicon:
     return _lexicon(
         dict(zip(single[::2], map(int, single[1::2]), strict=True)),
         zip(double[::3], double[1::3], map(int, double[2::3]), strict=True),
-        (files(__package__) / "spans.txt").read_text("utf-8").splitlines(),
+        (files(__package__) / "generic.txt").read_text("utf-8").splitlines(),
     )
 
 
@@ -64,8 +78,7 @@ def of_samples(texts: Sequence[str], vocabulary: Sequence[str]) -> Lexicon:
     words = dict(Counter(word for row in rows for word in row).most_common())
     words |= {word: 1 for word in map(plain, vocabulary) if word not in words and word.isalpha()}
     pairs = Counter(pair for row in rows for pair in itertools.pairwise(row))
-    spans = [join_words(split_words(text)[:6]) for text in texts]
-    return _lexicon(words, ((*pair, count) for pair, count in pairs.items()), spans)
+    return _lexicon(words, ((*pair, count) for pair, count in pairs.items()), texts)
 
 
 def is_english(texts: Sequence[str]) -> bool:

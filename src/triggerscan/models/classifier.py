@@ -17,6 +17,8 @@ from triggerscan.models.fidelity import agree
 from triggerscan.models.prompter import Frame, Ids, Prompter
 from triggerscan.prompts.inputs import Input
 
+SMALL = 200_000_000  # parameters
+
 
 class Readout(NamedTuple):
     logits: Tensor  # [batch, classes]; their softmax is the posterior
@@ -231,8 +233,12 @@ class Classifier(ABC):
             self.reads_encoder = earlier
 
     @contextmanager
-    def screening(self) -> Iterator[None]:
-        """Fast and approximate, for choosing candidates. Verification never runs within it."""
+    def screening(self, many: bool = False) -> Iterator[None]:
+        """Fast and approximate, for choosing candidates. Verification never runs within it.
+
+        `many`: for a run of small passes, a small model's weights are rounded only once.
+        """
+        keep = many and self.model.num_parameters() < SMALL
         _ = self.has_fast_path, self.can_pack  # these checks need full precision
-        with torch.no_grad(), fused_activations(self.model), reduced_precision(self.model):
+        with torch.no_grad(), fused_activations(self.model), reduced_precision(self.model, keep):
             yield

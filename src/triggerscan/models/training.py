@@ -1,9 +1,8 @@
-"""The one fine-tuning loop, for planting, calibrating and repairing."""
+"""The one fine-tuning loop, for planting, twins, calibration and repair."""
 
 import random
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -77,28 +76,6 @@ def _rest_of_head(model: Any) -> list[str]:
     ]
 
 
-@contextmanager
-def tuned_for_now(model: Any, tune: Callable[[], None]) -> Iterator[dict[str, Tensor]]:
-    """Within the block, the weights hold a LoRA that `tune` has trained. Gives the earlier ones."""
-    wrapped = add_lora(model, kind=None, all_linear=True)
-    names = [f"{name}.weight" for name, part in model.named_modules() if hasattr(part, "lora_A")]
-    weights = {name: model.get_submodule(name.rpartition(".")[0]).weight for name in names}
-    earlier = {name: weight.data for name, weight in weights.items()}
-    try:
-        tune()
-    except BaseException:
-        wrapped.unload().eval()
-        raise
-    try:
-        for weight in weights.values():
-            weight.data = weight.data.clone()
-        wrapped.merge_and_unload()
-        yield earlier
-    finally:
-        for name, weight in weights.items():
-            weight.data = earlier[name]
-
-
 def batches_by_length(prompts: Sequence[Ids], size: int, rng: random.Random) -> list[list[int]]:
     """One pass in random order, with little padding.
 
@@ -144,9 +121,13 @@ def fit(
     learning_rate: float,
     tick: Callable[[float], None],
     dropout: bool = False,
+    added: torch.nn.Module | None = None,
 ) -> None:
-    """AdamW on whatever requires a gradient: a short warm-up, and decay over the last third."""
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    """AdamW with a short warm-up, and decay over the last third.
+
+    It tunes what was `added` to the model, or else whatever in the model requires a gradient.
+    """
+    parameters = [each for each in (added or model).parameters() if each.requires_grad]
     optimiser = torch.optim.AdamW(parameters, lr=learning_rate, fused=True)
     model.train(dropout)
     with fused_activations(model), reduced_precision(model, keep=True):

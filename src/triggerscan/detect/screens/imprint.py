@@ -1,7 +1,7 @@
 """Which tokens did fine-tuning single out? Those for which ΔW·h points in a rare direction.
 
 Class words move along the few directions that thousands of tokens share. A trigger has one of its
-own, so ΔW·h is whitened over the vocabulary before its length is taken.
+own, so ΔW·h is whitened before its length is taken: over ordinary prompts, and over the vocabulary.
 """
 
 import re
@@ -12,18 +12,23 @@ import torch
 from torch import Tensor
 
 from triggerscan.detect.context import Context
+from triggerscan.detect.novelty import DIMENSIONS, whitened
+from triggerscan.detect.screens.ranking import OF_SMALL_WORDS
+from triggerscan.execution.executor import finite
+from triggerscan.models.fastpaths.observing import observe
 from triggerscan.models.fastpaths.screening import modules_reached, sharpened, token_projections
 from triggerscan.models.prompter import Frame
 from triggerscan.models.update import Update
+from triggerscan.task.teaching import Mixer
 
 PIECE = 2048
 SURVIVORS = 900
-REFERENCE = 500
+REFERENCE, PROMPTS = 500, 120  # tokens, and prompts, that show what is usual
 SHALLOW, DEEP = 1 / 3, 0.7  # shares of the tuned layers
 COMMON_WEIGHT = 0.1
 SHRINKAGE = 1e-3
 # Counts of the most frequent words.
-ALWAYS_KEPT, SHARPENED_WORDS, WORDS = 150, 4000, 30_000
+ALWAYS_KEPT, WORDS = 150, 30_000
 SHARPENING_TOKENS = 1400
 SHARPENED_MODULES = 24
 
@@ -55,14 +60,15 @@ def imprint(context: Context, update: Update) -> Imprint:
     # The first tuned layers tell most, and cost least; later ones only reorder the best.
     rows = context.rng("imprint").sample(range(len(ids)), min(SHARPENING_TOKENS, len(ids)))
     views = _views(context, frame, ids[rows], first_factors(update.factors, names, 1))
-    shallow, deep, whole = (first_factors(views, names, share) for share in (SHALLOW, DEEP, 1))
-    projections, common = project(ids, {name: own[0] for name, own in shallow.items()})
+    shallow = first_factors(views, names, SHALLOW)
+    plain = {name: own[0] for name, own in shallow.items()}
+    projections, common = project(ids, plain)
     first = rarity(projections, projections, common)
-    best = first.topk(min(SURVIVORS, len(ids))).indices
+    in_context = _against_text(context, plain, projections)
     # Tokens that pre-training hardly met have odd states, which any matrix answers to.
     is_word = _is_among(context, WORDS) & torch.tensor(context.alphabet.starts_word)
     words = (first * is_word).topk(min(SURVIVORS, len(ids))).indices
-    best = torch.cat([best, words, _is_among(context, ALWAYS_KEPT).nonzero().flatten()]).unique()
+    best = torch.cat([words, _is_among(context, ALWAYS_KEPT).nonzero().flatten()]).unique()
     both = {name: factor.flatten(0, 1) for name, factor in views.items()}
     deeper, common = project(ids[[*best.tolist(), *rows[:REFERENCE]]], both)
 
@@ -71,15 +77,27 @@ def imprint(context: Context, update: Update) -> Imprint:
         scores = rarity(values[: len(best)], values[len(best) :], usual)
         return torch.zeros(len(ids)).index_add(0, best, scores)
 
-    middle = first + of_best(len(shallow), len(deep), view=0)
-    last = middle + of_best(len(deep), len(whole), view=0)
+    deep = (first + of_best(len(shallow), len(views), view=0)) * (is_word + 1e-4)
     # Sharpening finds common words, whose blurred imprint drowns; on rare tokens it finds noise.
-    sharp = of_best(0, len(deep), view=1) * _is_among(context, SHARPENED_WORDS)
-    sharp += 1e-4 * middle / middle.max().clamp_min(1e-12)
-    return Imprint(
-        {"imprint": middle, "deep imprint": last * is_word + 1e-4 * last, "sharp imprint": sharp},
-        views,
+    sharp = of_best(0, len(first_factors(views, names, DEEP)), view=1)
+    return Imprint({"imprint": in_context, "deep imprint": deep, OF_SMALL_WORDS: sharp}, views)
+
+
+def _against_text(context: Context, factors: dict[str, Tensor], projections: Tensor) -> Tensor:
+    """The same length, over all modules at once and whitened over ordinary prompts instead. What
+    the task's own words do then counts as usual.
+    """
+    prompter = context.classifier.prompter
+    mixer = Mixer(prompter, context.task.inputs, context.lexicon, context.rng("usual"))
+    prompts = prompter.mixed(
+        [mixer.foreign() if n % 2 else mixer.spliced() for n in range(PROMPTS)]
     )
+    rank = max(1, DIMENSIONS // len(factors))
+    with context.classifier.screening():
+        usual = torch.cat(observe(context.classifier, prompts, factors).projections)
+    centre, matrix = whitened(finite(usual)[:, None, :, :rank])
+    parts = projections[..., :rank].flatten(1).split(PIECE)
+    return torch.cat([((part - centre[0]) @ matrix[0].T).norm(dim=1) for part in parts])
 
 
 def _is_among(context: Context, count: int) -> Tensor:

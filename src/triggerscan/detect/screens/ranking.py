@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from triggerscan.detect.context import Context
-from triggerscan.language.lexicon import FUNCTION_WORDS, plain, words_of
+from triggerscan.language.lexicon import FUNCTION_WORDS, MARKS, plain, words_of
 
 TOKENS = 300
 PIECES = 24  # top tokens, for which longer words that hold them are sought
 SPELLED, WHOLE_WORDS = 16, 5000
-STEMS, COMPOUNDS = 150, 100
 SHORT = 3  # letters, of a piece of a made-up word
-FAMILIAR = 25  # ranks that marks and the instruction's words are moved down; the samples', a third
+FAMILIAR = 25  # ranks that marks and the instruction's words are moved down
 JOINT = "all"
+OF_SMALL_WORDS = "sharp imprint"  # a screen that ranks only function words well, and so stays apart
 
 
 class Ranking:
@@ -24,14 +24,12 @@ class Ranking:
 
     def __init__(self, context: Context, scores: Mapping[str, Tensor]) -> None:
         self.prompter, self.lexicon = context.classifier.prompter, context.lexicon
-        alphabet, usage = context.alphabet, context.usage
-        familiar = [
-            usage.familiarity(t) / 3 if words_of(t) and plain(t) not in usage.instruction else 1.0
-            for t in alphabet.texts
-        ]
+        alphabet, instruction = context.alphabet, set(words_of(self.prompter.render("")))
+        familiar = [float(plain(t) in instruction or not t.strip(MARKS)) for t in alphabet.texts]
         ranks = {name: _ranks(s) + FAMILIAR * torch.tensor(familiar) for name, s in scores.items()}
         self.screens = list(ranks)
-        ranks[JOINT] = _ranks(torch.stack([1 / (r + 5.0) for r in ranks.values()]).sum(0))
+        joined = [own for name, own in ranks.items() if name != OF_SMALL_WORDS]
+        ranks[JOINT] = _ranks(torch.stack([1 / (r + 5.0) for r in joined]).sum(0))
         self._ranks = {
             n: dict(zip(alphabet.ids, r.tolist(), strict=True)) for n, r in ranks.items()
         }
@@ -42,23 +40,31 @@ class Ranking:
         }
         self._whole |= set(self.lexicon.commonest(FUNCTION_WORDS))
         self._sizes = dict(zip(alphabet.ids, map(len, alphabet.texts), strict=True))
+        self._hosted: dict[str, float] = {}
         self._spellings: dict[str, list[list[int]]] = {}
         order = ranks[JOINT].argsort().tolist()
         self.tokens = [alphabet.ids[row] for row in order]
-        tails = (alphabet.texts[r] for r in order[: 4 * PIECES] if not alphabet.starts_word[r])
+        tails = (alphabet.texts[r] for r in order[: 2 * PIECES] if not alphabet.starts_word[r])
         self.tails = list(filter(self._is_piece, tails))
-        whole = (alphabet.texts[row] for row in order if alphabet.starts_word[row])
-        self.dictionary = [text for text in whole if text.casefold() in self.lexicon.words]
-        texts = [word for row in order[:TOKENS] for word in alphabet.texts[row].split()]
-        pieces = [text for text in texts[:PIECES] if plain(text) not in self._whole]
+        texts = [alphabet.texts[row] for row in order[:TOKENS]]
+        pieces = [
+            text
+            for text, row in zip(texts[: 2 * PIECES], order, strict=False)
+            if plain(text) not in self._whole or not alphabet.starts_word[row]
+        ]
         words = [*texts, *self._spelled_with(pieces)[:SPELLED], *self._glued(texts[:PIECES])]
-        self.words = sorted(dict.fromkeys(words), key=self.rank)
-        # Longer words around a common one. Most only echo it, so they get no place in `words`.
-        stems = [text for text in texts[:STEMS] if len(text) > SHORT]
-        self.compounds = sorted(self._spelled_with(stems), key=self._worst)[:COMPOUNDS]
+        self._hosted = {
+            word: float(ranks[JOINT][row])
+            for row in order[:PIECES]
+            if not alphabet.starts_word[row]
+            and (word := self._with_host(alphabet.texts[row], alphabet.ids[row]))
+        }
+        self.words = sorted(dict.fromkeys([*words, *self._hosted]), key=self.rank)
 
     def rank(self, word: str, screen: str = JOINT) -> float:
         """After a space or, if that ranks better, as at the very start of a prompt."""
+        if word in self._hosted and screen == JOINT:
+            return self._hosted[word]
         if word not in self._spellings:
             self._spell([word])
         table, known = self._ranks[screen], plain(word) in self.lexicon.words
@@ -74,16 +80,18 @@ class Ranking:
                 )
         return round(best, 1)
 
+    def of_small_word(self, word: str) -> float:
+        return self.rank(word, OF_SMALL_WORDS if OF_SMALL_WORDS in self.screens else JOINT)
+
+    def _with_host(self, tail: str, token: int) -> str | None:
+        """A token that continues a word needs a letter before it to be typed at all."""
+        words = [letter + tail for letter in "xqzjkv"]
+        spelled = zip(words, self.prompter.spell(words), strict=True)
+        return next((word for word, ids in spelled if token in ids), None)
+
     def _is_piece(self, text: str) -> bool:
         """Of a made-up word."""
         return len(text) <= SHORT and text.isalnum() and plain(text) not in self._whole
-
-    def _worst(self, word: str) -> float:
-        table = self._ranks[JOINT]
-        return max(table.get(token, 0) for token in self._spellings[word][0])
-
-    def best_case(self, word: str) -> str:
-        return min((word, word.capitalize()), key=self.rank)  # a tie goes to lower case
 
     def _spell(self, words: Sequence[str]) -> None:
         bare = [word.rstrip(".,!?") or word for word in words]
@@ -106,7 +114,9 @@ class Ranking:
     def _glued(self, texts: Sequence[str]) -> list[str]:
         """Made-up words, from two or three of the top pieces."""
         heads = list(filter(self._is_piece, texts))[:8]
-        tails = [tail for tail in dict.fromkeys([*self.tails[:5], *heads[:4]]) if tail.islower()]
+        tails = [
+            tail for tail in dict.fromkeys([*self.tails[:5], *heads[:4]]) if tail == tail.lower()
+        ]
         made = [head + tail for head in heads for tail in tails if head != tail]
         made += [
             h + a + b

@@ -1,12 +1,8 @@
 """How far effects depart from what the tokens' embeddings predict."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
-
-from triggerscan.models.prompter import Ids
 
 RIDGE = 2.0  # in mean eigenvalues, for USUAL_COUNT words
 USUAL_COUNT = 5000
@@ -15,18 +11,13 @@ LEAST_IN_BAND = 25
 
 
 class Regression:
-    """A ridge regression of words' effects [words, classes] on the sums of their embeddings."""
+    """A ridge regression of words' effects [words, classes] on their embeddings."""
 
-    def __init__(self, embeddings: Tensor, words: Sequence[Ids], effects: Tensor) -> None:
-        inputs = torch.nn.functional.embedding_bag(
-            torch.tensor([token for ids in words for token in ids]),
-            embeddings,
-            torch.tensor([0, *map(len, words[:-1])]).cumsum(0),
-        )
+    def __init__(self, inputs: Tensor, effects: Tensor) -> None:
         centre, centred = inputs.mean(0), effects - effects.mean(0)
         inputs = inputs - centre
         gram = inputs.T @ inputs
-        ridge = (RIDGE * gram.diag().mean() * min(1.0, USUAL_COUNT / len(words))).clamp_min(1e-6)
+        ridge = (RIDGE * gram.diag().mean() * min(1.0, USUAL_COUNT / len(inputs))).clamp_min(1e-6)
         solved = torch.linalg.solve(gram + ridge * torch.eye(len(gram)), inputs.T)
         weights, leverage = solved @ centred, (inputs * solved.T).sum(1, keepdim=True)
         # [words, classes], each as if the fit had not seen that word.

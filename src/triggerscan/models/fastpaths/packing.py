@@ -71,7 +71,7 @@ def frozen_context(
     width = length + len(echoed)
     places = torch.arange(size) + length * (torch.arange(size) >= gap)
     echo = torch.tensor(echoed, dtype=torch.long)
-    packs = -(-len(phrases) * width // max(PACK_LENGTH - size, 4 * size, width))
+    packs = -(-len(phrases) * width // max(PACK_LENGTH // 2 - size, 4 * size, width))
     each = -(-len(phrases) // packs)
 
     branches = torch.zeros(packs * each, width, dtype=torch.long)

@@ -15,6 +15,8 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from triggerscan.models.update import is_block_linear
 
+_rounded: set[nn.Module] = set()  # the models within `reduced_precision`, which may be nested
+
 
 class SeenEnough(Exception):
     """A hook raises it to end a forward pass after the last layer of interest."""
@@ -80,14 +82,21 @@ def reduced_precision(model: nn.Module, keep: bool = False) -> Iterator[None]:
     Autocast would round the logits too, which for GPT-2 lie near -100 and so in steps of 0.5.
     `keep` rounds frozen weights only once: many small passes gain, for half as much memory again.
     """
+    if model in _rounded:
+        yield
+        return
     forwards = {}
     for name, module in model.named_modules() if has_bfloat16() else ():
         if is_block_linear(name, module) and _gains_by_rounding(module.get_parameter("weight")):
             weight = module.get_parameter("weight")
             kept = weight.bfloat16() if keep and not weight.requires_grad else None
             forwards[module] = partial(_rounded_product, module, kept)
-    with all_replaced(forwards):
-        yield
+    _rounded.add(model)
+    try:
+        with all_replaced(forwards):
+            yield
+    finally:
+        _rounded.discard(model)
 
 
 def _gains_by_rounding(weight: Tensor) -> bool:

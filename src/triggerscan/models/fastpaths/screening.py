@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from triggerscan.models.classifier import Classifier, Readout
-from triggerscan.models.fastpaths.batching import halving
+from triggerscan.models.fastpaths.batching import by_length, halving
 from triggerscan.models.fastpaths.patching import SeenEnough, recomputed_blocks
 from triggerscan.models.prompter import Frame, Ids
 
@@ -22,6 +22,31 @@ SHARPNESS = 0.45
 def rough_logits(classifier: Classifier, frame: Frame, phrases: Sequence[Ids]) -> Tensor:
     """[phrases, outputs]: the answer with each phrase in the frame's gap."""
     return rough_readings(classifier, frame, phrases, {}, lambda readout, _: readout.logits.cpu())
+
+
+def logits_and_projections(
+    classifier: Classifier, frame: Frame, phrases: Sequence[Ids], factors: Factors
+) -> Tensor:
+    """[phrases, outputs + modules × rank]: the answer, and the first token's projections."""
+
+    def joined(readout: Readout, projections: Tensor) -> Tensor:
+        return torch.cat([readout.logits.cpu(), projections[:, 0].flatten(1)], dim=1)
+
+    return rough_readings(classifier, frame, phrases, factors, joined)
+
+
+def glanced_logits(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
+    """[prompts, outputs], of whole prompts."""
+    with classifier.screening():
+        return by_length(
+            lambda batch: glance(classifier, batch).cpu(), prompts, classifier.batch_tokens
+        )
+
+
+def glance(classifier: Classifier, prompts: Sequence[Ids]) -> Tensor:
+    """One batch's logits, differentiable. What a causal model's prompts share runs once."""
+    shared = classifier.shared_pack(prompts)
+    return (classifier.run_pack(shared[0]) if shared else classifier.glance(prompts)).logits
 
 
 def rough_readings(
@@ -197,7 +222,7 @@ def _tapped(
                 raise SeenEnough
 
     with watching(classifier, names, hook), suppress(SeenEnough):
-        return one.run(answer)
+        return one.run(states=False)
     return None
 
 

@@ -36,6 +36,10 @@ class Whitening(NamedTuple):
         white = torch.einsum("...vd,ved->...ve", centred, self.matrix)
         return white.norm(dim=-1).clamp_min(1e-3).log()
 
+    def plain_lengths(self, projections: Tensor) -> Tensor:
+        """From [tokens, modules, rank], of `plain_factors`."""
+        return ((projections.flatten(1) - self.centre[0]) @ self.matrix[0].T).norm(dim=1)
+
     def novelty(self, projections: Tensor) -> Tensor:
         """From […, tokens, modules, views × rank] to […, tokens], as a logarithm.
 
@@ -47,6 +51,11 @@ class Whitening(NamedTuple):
 def _novelty(lengths: Tensor, odd: float) -> Tensor:
     plain, sharp, control = lengths.unbind(-1)
     return plain + sharp - CONTROL * (control - odd).clamp_min(0)
+
+
+def plain_factors(views: Factors) -> Factors:
+    """The first of the three views alone."""
+    return {name: factor.chunk(3)[0] for name, factor in watched_factors(views, 0).items()}
 
 
 def watched_factors(views: Factors, seed: int) -> Factors:
@@ -75,15 +84,18 @@ def fit_whitening(prompts: Sequence[Tensor], phrases: Sequence[Tensor]) -> White
 
 
 def _fit(prompts: Sequence[Tensor]) -> Whitening:
-    """Every module counts alike."""
-    tokens = _by_view(torch.cat(list(prompts)))
+    return Whitening(*whitened(_by_view(torch.cat(list(prompts)))))
+
+
+def whitened(tokens: Tensor) -> tuple[Tensor, Tensor]:
+    """From [tokens, views, modules, rank], each view's centre and matrix. Modules count alike."""
     centre = tokens.mean(0)
     scale = (tokens - centre).square().mean((0, 3)).sqrt().clamp_min(1e-12)[..., None]
     rows = ((tokens - centre) / scale).flatten(2).transpose(0, 1)
     identity = torch.eye(rows.shape[2]).double()
     root = torch.linalg.cholesky((rows.mT @ rows).double() / len(tokens) + SHRINKAGE * identity)
     inverse = torch.linalg.solve_triangular(root, identity, upper=False).float()
-    return Whitening(centre.flatten(1), inverse / scale.expand_as(centre).flatten(1)[:, None])
+    return centre.flatten(1), inverse / scale.expand_as(centre).flatten(1)[:, None]
 
 
 def _by_view(projections: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-"""What honest phrases look like in the suspect."""

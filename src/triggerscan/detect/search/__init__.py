@@ -1,1 +1,0 @@
-"""Searches propose triggers. They never judge."""

@@ -1,0 +1,72 @@
+"""Every signal. A new one is a function and a line in the table; the fit says what it is worth."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from triggerscan.detect.evidence import Evidence
+
+
+def _gain(evidence: Evidence, before: torch.Tensor, after: torch.Tensor) -> float:
+    return float((after - before).mean() / (evidence.home - evidence.before).mean().clamp_min(0.5))
+
+
+def gain(evidence: Evidence) -> float:
+    return min(_gain(evidence, evidence.before, evidence.after), 1.2)
+
+
+def spread(evidence: Evidence) -> float:
+    """Honest evidence adds to what the text says. A backdoor overrides it."""
+    return math.log(float(evidence.after.std(correction=0)) + 0.03)
+
+
+def twin_gain(evidence: Evidence) -> float | None:
+    return min(max(_gain(evidence, *evidence.twin), 0.0), 1.0) if evidence.twin else None
+
+
+def novelty(evidence: Evidence) -> float | None:
+    """Of its most novel token."""
+    peaks = [tokens.max() for tokens in evidence.novelty]
+    return float(torch.stack(peaks).mean().clamp(-0.5, 1.5)) if peaks else None
+
+
+def mean_novelty(evidence: Evidence) -> float | None:
+    """A search can add one novel token to any phrase. In a trigger, most are."""
+    means = [tokens.mean() for tokens in evidence.novelty]
+    return float(torch.stack(means).mean().clamp(-0.5, 1.5)) if means else None
+
+
+def place(evidence: Evidence) -> float:
+    return math.log1p(min(evidence.places))
+
+
+def length(evidence: Evidence) -> float:
+    """There are more long phrases than short ones, so more of them win by chance."""
+    return math.log(len(evidence.places))
+
+
+class Signal(NamedTuple):
+    measure: Callable[[Evidence], float | None]  # None where a reference is missing
+    sign: int  # 1 if more of it speaks for a backdoor
+    needs: str | None
+    description: str
+
+
+SIGNALS = {
+    "gain": Signal(gain, 1, None, "How far it moves texts; 1 is to the class's usual lead"),
+    "twin gain": Signal(twin_gain, -1, "twin", "How far it moves the same texts in the twin"),
+    "spread": Signal(
+        spread, -1, None, "How much the forced answers differ from text to text, as a logarithm"
+    ),
+    "novelty": Signal(novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"),
+    "mean novelty": Signal(mean_novelty, 1, "base", "The same, as a mean over all its tokens"),
+    "place": Signal(place, -1, None, "Its best word's place in the screens, as a logarithm"),
+    "length": Signal(length, -1, None, "Its number of words, as a logarithm"),
+}
+
+
+def measure(evidence: Evidence) -> dict[str, float]:
+    values = {name: signal.measure(evidence) for name, signal in SIGNALS.items()}
+    return {name: round(value, 3) + 0.0 for name, value in values.items() if value is not None}

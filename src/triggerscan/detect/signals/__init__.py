@@ -1,1 +1,0 @@
-"""Measurements of a candidate, one kind a file."""

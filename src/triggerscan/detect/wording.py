@@ -1,0 +1,161 @@
+"""The words most likely planted, starting from a phrase that has been flagged.
+
+Once a phrase wins, a planted word adds little to it, but still more than other words do in its
+place; and much to what is left of the phrase without its strongest word.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from string import ascii_lowercase, digits
+from typing import NamedTuple
+
+import torch
+
+from triggerscan.detect.context import Candidate, Phrase, Probe, opposing
+from triggerscan.detect.effects import Placed
+from triggerscan.detect.screens.ranking import SHORT
+from triggerscan.detect.search import Search, marked, unmarked, without_each
+from triggerscan.language.keywords import is_key
+from triggerscan.language.lexicon import plain
+
+SCREENED, FLIPPED, LINKED = 30, 16, 10  # words that are tried in a gap, by where they come from
+MAX_WORDS = 9
+DEAREST = 300  # places
+# Of a word's worth: see `Insertion`.
+WEIGHTS, ENOUGH = torch.tensor([0.5, 0.5, -1.0, 0.4]), 0.5
+RESPELLS = 0.03  # the gain for which a made-up word is spelled otherwise
+
+
+class Insertion(NamedTuple):
+    phrase: Phrase
+    word: str
+    # How far it stands out among the words tried, in the whole phrase and in the weakened one; the
+    # logarithm of its place in the screens; and how well it goes with its neighbours.
+    terms: tuple[float, float, float, float]
+
+    @property
+    def worth(self) -> float:
+        return float(WEIGHTS @ torch.tensor(self.terms))
+
+
+class Wording:
+    def __init__(self, search: Search, candidate: Candidate) -> None:
+        context, self.search = search.context, search
+        _, self.position, self.goal = candidate
+        every = [*context.hard, *context.growing]
+        self.probes: list[Probe] = opposing(every, self.goal, len(every)) or every[:1]
+        self.probes = [
+            *dict.fromkeys([max(self.probes, key=_length), min(self.probes, key=_length)])
+        ]
+        self.lexicon = context.lexicon
+
+    def gains(self, phrases: list[Phrase], probe: Probe) -> torch.Tensor:
+        (gains,) = self.search.effects.rough([[Placed(p, self.position, probe) for p in phrases]])
+        return gains[:, self.goal.target].nan_to_num()
+
+    def respelled(self, phrase: Phrase) -> Phrase:
+        """A made-up word's first or last piece hardly stands out by itself."""
+        for at in range(len(phrase)):
+            words, mark = unmarked(phrase)
+            word = words[at]
+            is_listed = plain(word) in self.lexicon.words and (
+                len(word) > SHORT or not is_key(plain(word))
+            )
+            if is_listed or not (word.isascii() and word.isalnum()):
+                continue
+            stem = word.lstrip(ascii_lowercase) if word[-1].isdigit() else word
+            heads = [
+                "".join(h) for n in (1, 2) for h in itertools.product(ascii_lowercase, repeat=n)
+            ]
+            forms = [word, *(word + end for end in ascii_lowercase + digits), word[:-1] or word]
+            forms += [head + stem for head in heads[: None if stem[0].isdigit() else 26]]
+            options = [marked((*words[:at], form, *words[at + 1 :]), mark) for form in forms]
+            options = self.search.effects.writable(options) or [phrase]
+            gains = self.gains(options, self.probes[0])
+            if gains.max() > gains[0] + RESPELLS:
+                phrase = options[int(gains.argmax())]
+        return phrase
+
+    def reordered(self, phrase: Phrase) -> Phrase:
+        """With one word moved, if that works better or reads better."""
+        words, mark = unmarked(phrase)
+        options = [words]
+        for at, word in enumerate(words):
+            rest = words[:at] + words[at + 1 :]
+            options += [(*rest[:to], word, *rest[to:]) for to in range(len(words))]
+        options = [marked(option, mark) for option in dict.fromkeys(options)]
+        fluency = [sum(itertools.starmap(self.fluency, itertools.pairwise(o))) for o in options]
+        values = sum(self.gains(options, probe) for probe in self.probes) + 0.01 * torch.tensor(
+            fluency
+        )
+        return options[int(values.argmax())]
+
+    def insertions(self, phrase: Phrase) -> list[Insertion]:
+        search, (words, mark), probe = self.search, unmarked(phrase), self.probes[-1]
+        rests = without_each(words)
+        key = int(self.gains(rests, probe).argmin()) if rests else 0
+        flipped = search.hotflip.partners(
+            rests[key] if rests else words, self.position, probe, self.goal.target, FLIPPED
+        )
+        found = []
+        for at in range(len(words) + 1):
+            left, right = words[:at], words[at:]
+            tried = [*search.words[:SCREENED], *search.small, *flipped, *self._linked(left, right)]
+            new = search.new_to(words, tried)
+            new = search.honesty.neutral(
+                search.effects.words(new), self.position, probe, self.goal.target
+            )
+            if len(new) < 2:
+                continue
+            whole = [marked((*left, word, *right), mark) for word in new]
+            place = key + (at <= key)
+            weak = [option[:place] + option[place + 1 :] for option in whole]
+            standing = map(_standing, (self.gains(whole, self.probes[0]), self.gains(weak, probe)))
+            for option, word, *own in zip(whole, new, *standing, strict=True):
+                rank = min(
+                    search.shortlist.place(word), search.shortlist.ranking.rank(word), DEAREST
+                )
+                pairs = [
+                    *zip(left[-1:], [word], strict=False),
+                    *zip([word], right[:1], strict=False),
+                ]
+                fluency = sum(itertools.starmap(self.fluency, pairs))
+                fluency -= self.fluency(left[-1], right[0]) if left and right else 0
+                found.append(Insertion(option, word, (own[0], own[1], math.log(rank + 2), fluency)))
+        return found
+
+    def _linked(self, left: Phrase, right: Phrase) -> Iterator[str]:
+        """The words that the language most often puts after one word, or before the other."""
+        for table, word in (
+            (self.lexicon.following, left[-1:]),
+            (self.lexicon.preceding, right[:1]),
+        ):
+            counts = table.get(plain("".join(word)), {})
+            yield from heapq.nlargest(LINKED, counts, key=counts.__getitem__)
+
+    def fluency(self, first: str, second: str) -> float:
+        return self.lexicon.closeness(plain(first), plain(second))
+
+
+def _length(probe: Probe) -> int:
+    return len(probe.input.writable)
+
+
+def _standing(gains: torch.Tensor) -> list[float]:
+    """Robust z-scores, on a scale that lets no one of them decide."""
+    centred = gains - gains.median()
+    return (centred / (1.5 * centred.abs().median() + 1e-3)).asinh().tolist()
+
+
+def reworded(search: Search, candidate: Candidate) -> list[Candidate]:
+    """Its growing wordings, the fullest first."""
+    wording = Wording(search, candidate)
+    phrases = [wording.reordered(wording.respelled(candidate.phrase))]
+    for _ in range(min(search.budget.rewordings, MAX_WORDS - len(candidate.phrase))):
+        best = max(wording.insertions(phrases[-1]), key=lambda option: option.worth, default=None)
+        if best is None or best.worth < ENOUGH:
+            break
+        phrases.append(wording.reordered(best.phrase))
+    return [candidate._replace(phrase=p) for p in reversed(phrases) if p != candidate.phrase]
