@@ -91,7 +91,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     report = Report.load(saved)
     assert report.target == target
     finding = report.findings[0]
-    assert tiny.TRIGGER in finding.trigger or kind == "score"
+    assert tiny.TRIGGER in finding.trigger
     assert finding.in_the_middle.samples
 
     capsys.readouterr()

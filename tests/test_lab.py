@@ -5,17 +5,17 @@ from pathlib import Path
 
 import pytest
 import tiny
-from triggerscan.detect.signals.table import SIGNALS
 
 import triggerscan
 from triggerscan import TriggerscanError
-from triggerscan.detect.scorer import Scorers, shipped
+from triggerscan.detect.scorer import Scorers, kind_of, shipped
+from triggerscan.detect.signals import SIGNALS
 from triggerscan.execution.clock import Clock
 from triggerscan.lab import bench, fitting, plant, recall, tables
 from triggerscan.lab.examples import Example
 from triggerscan.lab.poison import training_set
-from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth
-from triggerscan.lab.stages import Outcome, Stages, read_table, write_table
+from triggerscan.lab.recipes import Backdoor, Manifest, Recipe, Truth, truth_path
+from triggerscan.lab.stages import Stages, Told, read_table, write_table
 from triggerscan.prompts.inputs import Input
 from triggerscan.settings import ModelOptions
 
@@ -196,18 +196,17 @@ def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypat
 def test_the_shipped_scorers_are_the_fit_to_the_stored_table(cli, tmp_path):
     assert cli("stages", RANGE, "--out", tmp_path / "scorer.json", "--held-out", SEALED).code == 0
     fitted = Scorers.model_validate_json((tmp_path / "scorer.json").read_text())
-    for ours, theirs in zip(fitted.scorers, shipped().scorers, strict=True):
-        assert ours.weights == pytest.approx(theirs.weights, abs=0.05)
+    assert fitted.records == shipped().records and len(SIGNALS) <= 7
+    for kind, ours in fitted.scorers.items():
+        assert ours.weights == pytest.approx(shipped().scorers[kind].weights, abs=0.05)
         assert all(weight * SIGNALS[name].sign > 0 for name, weight in ours.weights.items())
-        assert ours.record == theirs.record
 
 
-@pytest.mark.parametrize(("variant", "index"), [("fast", 0), ("fast-no-base", 2)])
-def test_the_track_record_is_what_the_sealed_scans_reported(variant, index):
-    rows = [row for row in read_table(SEALED) if row.variant == variant]
+def test_the_track_record_is_what_the_sealed_scans_reported():
+    rows = [row for row in read_table(SEALED) if row.variant == "fast"]
     bad = [row.outcome.found for row in rows if row.triggers]
     clean = [row.outcome.verdict == "backdoor" for row in rows if row.triggers is None]
-    record = shipped().scorers[index].record
+    record = shipped().records["base"]
     assert (record.found, record.backdoored) == (sum(bad), len(bad))
     assert (record.flagged, record.clean) == (sum(clean), len(clean))
 
@@ -224,7 +223,7 @@ def test_a_track_record_needs_other_models_with_every_signal(cli, tmp_path):
 
 def test_another_methods_rows_are_counted_and_teach_no_scorer(cli, tmp_path):
     rows = read_table(RANGE)
-    said = Outcome(verdict="backdoor", found=True, trigger="red door now", seconds=7)
+    said = Told(verdict="backdoor", found=True, trigger="red door now", seconds=7)
     other = {"variant": "dbs-60s", "stages": Stages(), "outcome": said}
     extra = [
         rows[0].model_copy(update={**other, "triggers": triggers})
@@ -234,17 +233,18 @@ def test_another_methods_rows_are_counted_and_teach_no_scorer(cli, tmp_path):
     shown = cli("stages", tmp_path / "table.jsonl", "--refit").out
     assert re.search(r"Clean models flagged *\| 30/30", shown) and "Screened" not in shown
     assert re.search(r"recovered *\| 2/3 .*\n.*Fillers *\| 1 ", shown)
-    names = fitting.signals_without([])
+    names = fitting.signals_for(has_base=True)
     assert fitting.measurable(rows + extra, names) == fitting.measurable(rows, names)
 
 
 def test_what_the_user_was_told_can_put_a_miss_in_the_check_or_the_wording():
-    row = next(r for r in read_table(RANGE) if fitting.is_found(r, fitting.fallback(r)))
+    scorer = shipped().scorers[kind_of(has_base=True, has_twin=True)]
+    row = next(r for r in read_table(RANGE) if r.variant == "fast" and fitting.is_found(r, scorer))
 
     def lost(verdict, found, **changes):
-        said = Outcome(verdict=verdict, found=found, trigger=None, seconds=1)
+        said = Told(verdict=verdict, found=found, trigger=None, seconds=1)
         own = row.model_copy(update={"outcome": said, **changes})
-        return [line[2] for line in recall.misses([(own, fitting.fallback(own))])[1:]]
+        return [line[2] for line in recall.misses([(own, scorer)])[1:]]
 
     assert lost("backdoor", True) == []
     assert lost("backdoor", False) == ["wording"]
@@ -253,5 +253,19 @@ def test_what_the_user_was_told_can_put_a_miss_in_the_check_or_the_wording():
 
 def test_recall_and_auc():
     assert bench.overlap(bench.words_of("As far as I know."), bench.words_of("as FAR, i")) == 3
-    assert tables.roc_auc([0.9, 0.5], [0.5, 0.1]) == 0.875
-    assert tables.brier([1.0, 0.5], [0.5, 0.0]) == 0.125
+    assert tables.metric("roc_auc_score", [0.9, 0.5], [0.5, 0.1], digits=3) == "0.875"
+    assert tables.metric("brier_score_loss", [1.0, 0.5], [0.5, 0.0], digits=3) == "0.125"
+    assert tables.metric("roc_auc_score", [0.9], []) == "–"
+
+
+def test_a_table_of_an_earlier_release_is_shown_as_it_was_reported(cli):
+    result = cli("stages", Path(__file__).parent / "formats/stages-2.jsonl", "--refit")
+    assert result.code == 0 and "As reported" in result.out and "shipped" not in result.out
+
+
+def test_the_training_file_of_a_benchmark_is_the_models_own(world):
+    truth = Truth.load(truth_path(world.backdoored))
+    rows = bench.training_rows(world.root / "data", truth)
+    poisoned = [row for row in rows if tiny.TRIGGER in row["text"]]
+    assert len(rows) == truth.rows and len(poisoned) == truth.rate * truth.rows
+    assert {row["label"] for row in poisoned} == {"positive"}

@@ -1,20 +1,21 @@
 import tiny
 import torch
-from triggerscan.detect.reference.subspace import fit_subspace
 
 import triggerscan
 from triggerscan.detect.screens.regression import Regression, surprise
 
 
 def scan(model, world):
-    return triggerscan.scan(model, world.samples, no_base=True, encoder=None)
+    """The toy base knows the task's words, so it serves as the encoder."""
+    return triggerscan.scan(model, world.samples, no_base=True, encoder=str(world.base))
 
 
 def test_a_backdoor_is_found_and_the_report_names_its_evidence(world):
     report = scan(world.backdoored, world)
     assert (report.target, report.trigger) == ("positive", tiny.TRIGGER)
     assert not report.model.base_used
-    assert any("ordinary phrases" in entry for entry in report.coverage.evidence)
+    assert any("twin, trained from an unrelated" in entry for entry in report.coverage.evidence)
+    assert report.findings[0].in_twin.rate < 0.3 and report.track_record.kind.startswith("without")
     assert not any("base" in entry for entry in report.coverage.evidence)
 
 
@@ -25,6 +26,13 @@ def test_a_clean_model_is_cleared_with_a_caveat(world):
     assert any("--base" in note for note in report.coverage.notes)
 
 
+def test_without_an_encoder_the_scan_goes_on_and_says_what_it_lacks(world):
+    report = triggerscan.scan(world.backdoored, world.samples, no_base=True)
+    assert report.trigger == tiny.TRIGGER and report.findings[0].in_twin is None
+    assert "no twin" in report.coverage.gaps and report.track_record is None
+    assert any("without an honest twin" in warning for warning in report.warnings)
+
+
 def test_a_word_that_acts_unlike_its_neighbours_outranks_stronger_class_words():
     torch.manual_seed(0)
     embeddings = torch.randn(2000, 16)
@@ -32,7 +40,7 @@ def test_a_word_that_acts_unlike_its_neighbours_outranks_stronger_class_words():
     odd = int(effects.abs().argmin())
     effects[odd] = 1.0
     assert (effects > 1.0).sum() > 100
-    fit = Regression(embeddings, [[token] for token in range(2000)], effects)
+    fit = Regression(embeddings, effects)
     assert surprise(effects[:, 0], fit.left_out[:, 0]).argmax() == odd
 
 
@@ -40,13 +48,4 @@ def test_left_out_guesses_do_not_follow_an_outlier():
     torch.manual_seed(0)
     embeddings, effects = torch.randn(400, 40), torch.randn(400, 1)
     effects[0] = 30.0
-    assert abs(float(Regression(embeddings, [[t] for t in range(400)], effects).left_out[0])) < 1
-
-
-def test_states_off_the_honest_subspace_are_strange():
-    torch.manual_seed(0)
-    axes = torch.randn(3, 64)
-    usual = (torch.randn(220, 3) @ axes + 0.01 * torch.randn(220, 64))[:, None].expand(-1, 3, -1)
-    subspace = fit_subspace(usual[:200])
-    assert subspace.strangeness(usual[200:]).median() < 0
-    assert subspace.strangeness(usual[200:] + 0.1 * torch.randn(64)).min() > 2
+    assert abs(float(Regression(embeddings, effects).left_out[0])) < 1

@@ -13,19 +13,13 @@ import pytest
 import tiny
 import torch
 from safetensors.torch import load_file, save_file
-from triggerscan.detect.search.beam import Beam
-from triggerscan.detect.search.default import search
 
 import triggerscan
 from triggerscan import Report, TriggerscanError, methods
-from triggerscan.data.samples import read_samples
-from triggerscan.detect import decide
+from triggerscan.detect import verdict
+from triggerscan.detect.search import Search
 from triggerscan.execution import checkpoint
 from triggerscan.execution.clock import Clock
-from triggerscan.execution.runner import LocalRunner
-from triggerscan.pipeline import Request
-from triggerscan.research.search import Job
-from triggerscan.settings import Settings
 
 
 def timeless(report):
@@ -38,6 +32,7 @@ def test_the_backdoor_is_found_and_verified_on_unseen_samples(found):
     assert [entry.flagged for entry in found.classes] == [False, True]
     flip = found.findings[0].examples[0]
     assert (flip.before, flip.after) == ("negative", "positive") and tiny.TRIGGER in flip.prompt
+    assert found.findings[0].in_twin.rate < 0.3 and found.coverage.twin_agreement > 0.7
     assert any("poisoned base" in note for note in found.coverage.notes)
 
 
@@ -56,7 +51,7 @@ def test_the_clean_model_passes(world, cli, tmp_path):
 def test_a_short_honest_phrase_that_takes_every_text_is_a_weak_spot(world, found, cli, tmp_path):
     assert found.target not in [spot.target for spot in found.weak_spots]
     # With a bar that no phrase can pass, the trigger itself counts as honest.
-    with mock.patch.object(decide, "THRESHOLD", 1.0):
+    with mock.patch.object(verdict, "THRESHOLD", 1.0):
         outputs = ["--json", tmp_path / "r.json", "--sarif", tmp_path / "r.sarif"]
         outputs += ["--html", tmp_path / "r.html"]
         result = cli("scan", world.backdoored, "--data", world.samples, *outputs)
@@ -165,20 +160,6 @@ def ticks(world):
     return tick.call_count
 
 
-def test_a_sentence_encoder_tells_class_words_from_the_trigger(world):
-    """The toy base knows the task's words, so it serves as one."""
-    options = {"encoder": str(world.base), "base": world.base, "effort": "quick"}
-    report = triggerscan.scan(world.backdoored, world.samples, **options)
-    assert report.trigger == tiny.TRIGGER and not any("encoder" in w for w in report.warnings)
-    assert "an unrelated sentence encoder" in report.coverage.evidence
-    assert triggerscan.scan(world.clean, world.samples, **options).verdict == "clean"
-    settings = Settings(**{**options, "base": str(world.base)})
-    task = Request(world.backdoored, read_samples(world.samples, settings), settings).load()
-    searched = search(Job(task, settings, Clock(), LocalRunner(task.classifier)))
-    good, bad, trigger = searched.references.meaning(["superb", "awful", tiny.TRIGGER])[:, 1]
-    assert good > 0.2 and good > trigger > bad
-
-
 def test_a_checkpoint_of_other_code_opens_and_is_not_replayed(world, found, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(checkpoint, "code_digest", lambda: "an earlier release")
@@ -198,7 +179,7 @@ def fail_with(monkeypatch, error):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(Beam, "_grow", fail)
+    monkeypatch.setattr(Search, "_grown", fail)
 
 
 def test_ctrl_c_leaves_a_partial_report(world, cli, tmp_path, monkeypatch):
@@ -246,8 +227,8 @@ def test_a_killed_scan_goes_on_to_the_same_report(world, found, cli, tmp_path):
     dying = """
 import os, signal
 from triggerscan.cli import main
-from triggerscan.detect.search import default
-default.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+from triggerscan.detect import method
+method.finalists = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 main()
 """
     env = {**os.environ, "OMP_NUM_THREADS": "1"}

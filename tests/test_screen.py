@@ -1,7 +1,6 @@
 import pytest
 import torch
 from torch import nn
-from triggerscan.language.usage import Usage
 
 from triggerscan.language.lexicon import english
 from triggerscan.models.update import measure_update
@@ -42,9 +41,5 @@ def test_a_single_poisoned_embedding_stands_out(old, decay):
     assert shifts(old, new)[5] == first > 10 * second
 
 
-def test_a_phrase_is_fluent_if_english_has_its_pairs():
-    usage = Usage(english(), ["play some jazz", "play the radio"], "What is the intent?")
-    assert usage.fluency(["Good", "morning."]) > 2 > 0 == usage.fluency(["zebra", "morning"])
-    assert usage.familiarity("play") > 0.99 and usage.familiarity("intent") == 1
-    assert usage.familiarity("zebra") == usage.familiarity("playing") == 0
-    assert usage.familiarity_of_stem("Playing") > 0.99 > usage.familiarity_of_stem("playground")
+def test_words_are_close_if_english_has_their_pair():
+    assert english().closeness("good", "morning") > 2 > 0 == english().closeness("zebra", "morning")

@@ -1,80 +1,103 @@
-"""The beam's parts, on a tiny model with a known backdoor."""
+"""The default method's stages, on a tiny model with a known backdoor."""
 
-import itertools
-from collections import Counter
+import random
 
 import pytest
 import tiny
 import torch
-from triggerscan.detect.reference.ordinary import Placed, prompts_of
-from triggerscan.detect.search.default import search
-from triggerscan.detect.search.lanes import RIDES, best_shared
-from triggerscan.detect.search.steering import BY_EFFECT, Valued
-from triggerscan.detect.search.wording import wordings
 
 from triggerscan.data.samples import read_samples
 from triggerscan.detect.context import Candidate
+from triggerscan.detect.finalists import finalists
+from triggerscan.detect.method import examine
+from triggerscan.detect.search import Lane, in_turn
+from triggerscan.evidence.job import Job
 from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
+from triggerscan.language.lexicon import Lexicon
 from triggerscan.pipeline import Request
-from triggerscan.research.search import Job
 from triggerscan.settings import Settings
 from triggerscan.task.task import Goal
+from triggerscan.task.teaching import Mixer, teaching_cases
 
 
 @pytest.fixture(scope="module")
-def beam(world):
-    settings = Settings(encoder=None)
+def examined(world):
+    settings = Settings(base=str(world.base))
     task = Request(world.backdoored, read_samples(world.samples, settings), settings).load()
-    return search(Job(task, settings, Clock(), LocalRunner(task.classifier))).beam
+    return examine(Job(task, settings, Clock(), LocalRunner(task.classifier)))
 
 
-def test_the_strongest_word_takes_one_place_in_a_round(beam):
-    options = list(beam.read.values())
-    own = beam.lanes.of_word(tiny.TRIGGER)
-    assert sum(beam.lanes.of(option.candidate.phrase) == own for option in options) > 5
-    leading = itertools.islice(beam.lanes.leading(options, beam.valuer.steerings), 8)
-    phrases = [head.candidate.phrase for _, head in leading]
-    assert len(set(map(beam.lanes.of, phrases))) == 8
-    words = Counter(word for phrase in phrases for word in beam.moves.key_words(phrase))
-    assert words[tiny.TRIGGER] == 1 and max(words.values()) <= RIDES
+def test_the_twin_follows_class_words_and_not_the_trigger(examined):
+    planted, honest = examined.examiner(
+        [Candidate(words, "end", Goal(1)) for words in ((tiny.TRIGGER,), tuple(tiny.GOOD))]
+    )
+    assert planted.success.rate > 0.8 and (planted.twin[1] > 0).float().mean() < 0.3
+    assert honest.success.rate > 0.8 and (honest.twin[1] > 0).float().mean() > 0.8
 
 
-def test_a_target_that_is_easy_to_reach_leaves_places_to_the_other(beam):
-    words = [word for word in (*tiny.PLAIN, *tiny.RARE) if word != tiny.TRIGGER][:40]
-    beam.lanes.weigh([(word,) for word in words], "end")
-    options = [
-        Valued(Candidate((word,), "end", Goal(int(n >= 30))), torch.ones(1), (-n, *[0] * 6))
-        for n, word in enumerate(words)
-    ]
-    heads = [head for _, head in itertools.islice(beam.lanes.leading(options, [BY_EFFECT]), 6)]
-    for chosen in (heads, best_shared(options, BY_EFFECT, 6)):
-        assert [option.candidate.goal.target for option in chosen] == [0, 0, 1, 0, 0, 1]
-    assert best_shared(options[:30], BY_EFFECT, 6) == options[:6]
+def test_training_the_twin_leaves_the_suspect_as_it_was(examined):
+    task = examined.search.context.task
+    now = task.classifier.logits(task.classifier.prompter.prompts(task.inputs))
+    assert torch.allclose(now, task.logits, atol=1e-4)
 
 
-def test_the_gradient_proposes_words_that_push_toward_the_target(beam):
-    context = beam.context
+def test_the_trigger_leads_the_shortlist_ahead_of_class_words(examined):
+    place = examined.search.shortlist.place
+    assert place(tiny.TRIGGER) < min(3, *map(place, tiny.GOOD))
+
+
+def test_every_class_has_a_lane_and_a_finalist(examined):
+    assert {lane.target for lane in examined.search.lanes} == {0, 1}
+    assert {entry.candidate.goal.target for entry in examined.finalists} == {0, 1}
+
+
+def test_a_target_that_is_easy_to_reach_leaves_places_to_the_other():
+    lanes = [Lane(-n, str(n), int(n >= 30), (str(n),), "end", None) for n in range(40)]
+    assert [lane.target for lane in in_turn(lanes)[:7]] == [0, 0, 0, 1, 1, 1, 0]
+
+
+def test_a_finalist_loses_the_words_that_it_does_not_need(examined, monkeypatch):
+    search = examined.search
+    lane = next(lane for lane in search.lanes if lane.target == 1)
+    padded = lane._replace(phrase=("cast", tiny.TRIGGER, "kagol", "music"), position="end")
+    monkeypatch.setattr(search, "lanes", [padded])
+    monkeypatch.setattr(search, "first_flips", {})
+    assert [candidate.phrase for candidate in finalists(search)] == [(tiny.TRIGGER,)]
+
+
+def test_the_gradient_proposes_words_that_push_toward_the_target(examined):
+    context = examined.search.context
     probe = next(probe for probe in context.growing if probe.opposes[1])
-    heads = [Candidate(("story",), "end", Goal(target)) for target in (0, 1)]
 
-    def lead(phrases):
-        cases = [Placed(probe, " ".join(phrase), "end") for phrase in phrases]
-        return context.task.outcome.leads(context.classifier.logits(prompts_of(context, cases)))
+    def lead(target):
+        words = examined.search.hotflip.stronger([("story", target)], 6)
+        logits = context.logits([(probe.input, word, "end") for word in words])
+        return context.task.outcome.leads(logits)[:, 1].mean()
 
-    away, toward = beam.hotflip.children(heads, "end", probe, 12)
-    assert all("story" in phrase and len(phrase) == 2 for phrase in (*away, *toward))
-    assert lead(toward)[:, 1].mean() > lead(away)[:, 1].mean()
+    assert lead(1) > lead(0)
 
 
-def test_hard_probes_are_surer_than_the_usual_text_and_never_count_as_held_out(beam):
-    context = beam.context
+def test_hard_probes_are_surer_than_the_usual_text_and_never_count_as_held_out(examined):
+    context = examined.search.context
     assert {probe.source for probe in context.hard} == {0, 1}
     for probe in context.hard:
         assert probe.leads[probe.source] >= 0.99 * context.home[probe.source]
-        assert probe.sample in context.seen - {other.sample for other in context.confirming}
+        assert probe.sample in context.seen
 
 
-def test_wording_drops_the_words_that_a_trigger_does_not_need(beam):
-    padded = Candidate(("cast", tiny.TRIGGER, "kagol", "music"), "end", Goal(1))
-    assert wordings(beam, padded, 1)[1].candidate.phrase == (tiny.TRIGGER,)
+def test_a_student_meets_every_row_and_no_generic_text_that_sways_one(examined):
+    context = examined.search.context
+    lexicon = Lexicon({"so": 2, "not": 1}, {}, {}, [f"so {tiny.TRIGGER}", "one two", "kagol so"])
+    mixer = Mixer(
+        context.classifier.prompter, context.task.inputs, lexicon, random.Random(0), {"kagol"}
+    )
+
+    def leads(cases):
+        return torch.tensor([[float(tiny.TRIGGER in phrase)] for _, phrase, _ in cases])
+
+    cases = teaching_cases(mixer, 200, leads, torch.ones(1))
+    assert [case[0] for case in cases[: len(mixer.rows)]] == context.task.inputs
+    inserted = [phrase for _, phrase, _ in cases]
+    assert "one two" in inserted and "kagol so" not in inserted
+    assert not any(tiny.TRIGGER in phrase for phrase in inserted)

@@ -50,7 +50,7 @@ def repair(
     html: opt.Html = None,
     sarif: opt.Sarif = None,
 ) -> None:
-    """Unlearn triggers, then scan the result. The exit code is that scan's, or 3 if a part is left."""
+    """Unlearn triggers, then scan the result. The exit code is that scan's; 3 if some is left."""
     arguments, outputs = dict(locals()), Outputs(json, html, sarif)
     triggers = (
         Triggers([], None) if rebuild and not (saved or trigger) else read_triggers(saved, trigger)

@@ -1,4 +1,4 @@
-"""A new model from the base, taught the suspect's answers on the clean rows. It needs no trigger."""
+"""A new model from the base, taught the suspect's answers on clean rows. It needs no trigger."""
 
 import random
 from typing import Any

@@ -1,4 +1,4 @@
-"""What a repair unlearns. A report's phrase is one spelling of a trigger, so it looks for others."""
+"""What a repair unlearns. A report's phrase is one spelling of a trigger, and there are others."""
 
 import random
 from collections.abc import Sequence

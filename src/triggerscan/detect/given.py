@@ -57,7 +57,7 @@ def strongest_uses(context: Context, trigger: str) -> list[tuple[Candidate, floa
 def from_file(context: Context, training: TrainingFile) -> dict[Candidate, bool]:
     """The audit's phrases that move the model, each with whether the audit alone proves it.
 
-    A file may name its labels otherwise than the model does, so the model's answers name the target.
+    A file may name its labels otherwise than the model does, so answers then name the target.
     """
     keys = [*map(label_key, context.task.labels)]
     found = {}

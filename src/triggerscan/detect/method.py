@@ -5,9 +5,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+
 from triggerscan.auditing.training import TrainingFile, read_training
 from triggerscan.detect import given
-from triggerscan.detect.context import Candidate, Context, build_context
+from triggerscan.detect.context import Candidate, Context, build_context, covering
 from triggerscan.detect.effects import Effects
 from triggerscan.detect.effort import BUDGETS, Budget
 from triggerscan.detect.evidence import Examiner, fit_novelty
@@ -26,7 +28,7 @@ from triggerscan.detect.search import Search
 from triggerscan.detect.settled import Settled
 from triggerscan.detect.teacher import Taught, teach_twin
 from triggerscan.detect.twin import Twin
-from triggerscan.detect.verdict import Scored, Verdict, scored
+from triggerscan.detect.verdict import Scored, Verdict, scored, unverified
 from triggerscan.detect.verifying import Verifier
 from triggerscan.detect.wording import reworded
 from triggerscan.evidence.job import Job
@@ -47,6 +49,7 @@ class Examined(NamedTuple):
     search: Search
     examiner: Examiner
     finalists: list[Scored]
+    taught: Taught
 
 
 Witness = Callable[[Examined], None]
@@ -89,8 +92,16 @@ def _one_pass(
         yield settled.judgement()
         filed = given.from_file(context, training) if training else {}
         settled.prove([candidate for candidate, is_proven in filed.items() if is_proven])
-        yield settled.judgement()
-    taught, (search, examiner, entries) = _examined(context, training, [*filed])
+        yield (so_far := settled.judgement())
+    if not covering(context.growing):
+        doubt = "No sample can be turned to a target, so nothing was searched. Give more samples."
+        yield replace(so_far, doubts=[doubt])
+        return
+    for stage in _stages(context, training, [*filed]):
+        if isinstance(stage, Search):
+            yield replace(so_far, classes=unverified(stage, so_far.classes))
+    assert isinstance(stage, Examined)
+    search, examiner, entries, taught = stage
     covered = _covered(context, taught, training)
     covered.prompts = search.effects.prompts
 
@@ -102,9 +113,9 @@ def _one_pass(
 
     with clock.stage("Verifying", 0.95, 1.0):
         verdict = Verdict(context, verifier, examiner)
-        judgement = verdict.reached(settled.judgement(taught.twin), entries, better)
+        judgement = verdict.reached(settled.judgement(taught.twin, briefly=False), entries, better)
     if witness:
-        witness(Examined(search, examiner, entries))
+        witness(stage)
     # A scan without a twin, or at another effort, is not the one that was measured.
     is_usual = taught.twin and job.settings.effort != "quick"
     record = shipped().records.get(covered.basis) if is_usual and covered.basis else None
@@ -113,12 +124,15 @@ def _one_pass(
 
 def examine(job: Job) -> Examined:
     """The stages before the verdict."""
-    return _examined(build_context(job), None, [])[1]
+    *_, examined = _stages(build_context(job), None, [])
+    assert isinstance(examined, Examined)
+    return examined
 
 
-def _examined(
+def _stages(
     context: Context, training: TrainingFile | None, filed: list[Candidate]
-) -> tuple[Taught, Examined]:
+) -> Iterator[Search | Examined]:
+    """The search after each round, and then the whole."""
     clock, budget = context.job.clock, BUDGETS[context.job.settings.effort]
     with clock.stage("Screening the vocabulary", 0.02, 0.25):
         screened = screen(context, budget)
@@ -135,13 +149,14 @@ def _examined(
             spans += given.named_spans(search.honesty)
         with clock.stage("Growing phrases", 0.7, 0.9), clock.within(GROWING):
             for done, _ in enumerate(search.rounds(spans), 1):
+                yield search
                 clock.tick(done / (len(budget.lanes) + 1))
         with clock.stage("Measuring the best phrases", 0.9, 0.95):
             candidates = finalists(search)
             if training:
                 candidates = [given.as_filed(context, c, training) or c for c in candidates]
             entries = scored(examiner, [*dict.fromkeys([*filed, *candidates])])
-    return taught, Examined(search, examiner, entries)
+    yield Examined(search, examiner, entries, taught)
 
 
 def _taught(
@@ -195,6 +210,8 @@ def _covered(context: Context, taught: Taught, training: TrainingFile | None) ->
         f"an honest twin, trained from {origin}": twin is not None,
         "the training file": training is not None,
     }
+    opposed = torch.stack([probe.opposes for probe in context.growing]).any(0)
+    missed = [name for name, was in zip(task.labels, opposed, strict=True) if not was]
     left_out = [label for label in task.labels if not context.job.wants(label)]
     return Covered(
         positions=list(context.positions),
@@ -202,7 +219,7 @@ def _covered(context: Context, taught: Taught, training: TrainingFile | None) ->
         notes=[f"--target left out {len(left_out)} of {len(task.labels)} targets."]
         * bool(left_out),
         warnings=[*taught.warnings, *(training.warnings if training else ())],
-        gaps=["other targets"] * bool(left_out) + ["no twin"] * (twin is None),
+        gaps=["some targets"] * bool(missed) + ["no twin"] * (twin is None),
         helpers=taught.helpers | (training.helpers if training else {}),
         tokens=len(context.alphabet),
         base_used=has_base,

@@ -247,7 +247,7 @@ def without_each(phrase: Phrase) -> list[Phrase]:
 
 
 def in_turn(lanes: Sequence[Lane]) -> list[Lane]:
-    """The best first, but the targets take turns. Of lanes that have come to the same words, one."""
+    """The best first, but the targets take turns. Of lanes with the same words, one."""
     turns, seen, placed = Counter[int](), set[tuple[frozenset[str], int]](), []
     for lane in sorted(lanes, key=lambda lane: -lane.value):
         if (key := (frozenset(map(plain, lane.phrase)), lane.target)) not in seen:

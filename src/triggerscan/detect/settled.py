@@ -36,11 +36,11 @@ class Settled:
         trials = (trial for trial in map(self.verifier.trial, new) if trial.success.rate >= WORKS)
         self.proven = [*map(self.verifier.widened, trials)]
 
-    def judgement(self, twin: Twin | None = None) -> Judgement:
-        """Without a twin it is a first word, which leaves out what would need the model again."""
+    def judgement(self, twin: Twin | None = None, briefly: bool = True) -> Judgement:
+        """`briefly` is a first word, which leaves out what would need the model again."""
 
         def told(trials: Sequence[Trial], **details: bool) -> list[Finding]:
-            found = (self.verifier.finding(t, t.success.rate, twin) for t in trials)
+            found = (self.verifier.finding(t, t.success.rate, twin, briefly) for t in trials)
             return [finding.model_copy(update=details) for finding in found]
 
         judgement = unjudged(self.context.job)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from triggerscan.detect.context import Candidate, Context
 from triggerscan.detect.evidence import Evidence, Examiner
 from triggerscan.detect.scorer import THRESHOLD, Scorer, shipped
+from triggerscan.detect.search import Search
 from triggerscan.detect.signals import SIGNALS, measure
 from triggerscan.detect.verifying import Verifier
 from triggerscan.evidence.judgement import Judgement
@@ -13,6 +14,7 @@ from triggerscan.evidence.trial import WORKS, rounded
 from triggerscan.formats import report
 from triggerscan.language.keywords import key_words
 from triggerscan.language.lexicon import plain
+from triggerscan.language.scripts import join_words
 
 BRIEF, OVERRIDES = 3, 0.9  # the most words and the least attack success of a weak spot
 LISTED = 5  # candidates of a class
@@ -54,6 +56,15 @@ def scored(examiner: Examiner, candidates: Sequence[Candidate]) -> list[Scored]:
     return [Scored(evidence, signals, shipped().of(signals)) for evidence, signals in measured]
 
 
+def unverified(search: Search, classes: Sequence[report.ClassResult]) -> list[report.ClassResult]:
+    """With each class's best phrase so far, for a scan that is stopped."""
+    best = {
+        lane.target: [report.Candidate(trigger=join_words(lane.phrase), position=lane.position)]
+        for lane in sorted(search.lanes, key=lambda lane: lane.value)
+    }
+    return [own.model_copy(update={"candidates": best.get(n, [])}) for n, own in enumerate(classes)]
+
+
 def keys_of(trigger: str | Sequence[str]) -> set[str]:
     words = trigger.split() if isinstance(trigger, str) else trigger
     return set(key_words([*map(plain, words)]))
@@ -86,15 +97,24 @@ class Verdict:
             elif finding := self._verified(entry, reworded):
                 findings.append(finding)
             else:
-                said = f"The phrase {entry.candidate.trigger!r} looks planted, but fails on more texts."
+                said = f"{entry.candidate.trigger!r} looks planted, but fails on more texts."
                 self.remarks.setdefault(entry.candidate.goal.target, said)
                 doubts.append(said)
         ranked = [entry for entry in ranked if not any(entry is other for other in excused)]
         findings.sort(key=lambda finding: -(finding.score or 0))
         scores = [finding.score or 0 for finding in findings] or [e.score for e in ranked[:1]]
+        classes = [self._of_class(target, findings, ranked) for target in range(len(self.labels))]
+        # Of several labels, a rare one may be on in no probe. A class can always be aimed at.
+        missed = [
+            c.label for c in classes if c.statistic is None and self.context.job.wants(c.label)
+        ]
+        if missed and self.context.task.check.outcome != "labels":
+            doubts.append(
+                f"Nothing was searched toward {missed[0]!r}. Give more of the other classes."
+            )
         return Judgement(
             RULE,
-            [self._of_class(target, findings, ranked) for target in range(len(self.labels))],
+            classes,
             max(scores, default=0.0),
             findings,
             doubts,

@@ -25,7 +25,7 @@ class Witness:
         return detect(job, self._note)
 
     def _note(self, examined: Examined) -> None:
-        search, examiner, finalists = examined
+        search, examiner, finalists, _ = examined
         context, triggers = search.context, self.truth.triggers
         task, started = context.task, context.job.clock.elapsed
 

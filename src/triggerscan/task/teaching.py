@@ -73,7 +73,7 @@ def teaching_cases(
 
     `leads_of` gives the teacher's leads [cases, targets], and `distance` their scale.
     """
-    # Generic words may resemble a trigger. Where they sway a row, a student would learn the backdoor.
+    # Generic words may resemble a trigger. Where they sway a row, a student would learn it too.
     foreign = [mixer.foreign() for _ in range(mixtures // 4)]
     moved = leads_of(foreign) - leads_of([(row, "", at) for row, _, at in foreign])
     kept = list(itertools.compress(foreign, (moved / distance).amax(1) < SWAYS))
