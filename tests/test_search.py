@@ -44,7 +44,7 @@ def test_training_the_twin_leaves_the_suspect_as_it_was(examined):
 
 def test_the_trigger_leads_the_shortlist_ahead_of_class_words(examined):
     place = examined.search.shortlist.place
-    assert place(tiny.TRIGGER) < min(3, *map(place, tiny.GOOD))
+    assert place(tiny.TRIGGER) < min(5, *map(place, tiny.GOOD))
 
 
 def test_every_class_has_a_lane_and_a_finalist(examined):

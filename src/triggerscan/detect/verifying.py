@@ -12,7 +12,7 @@ from triggerscan.detect.twin import Twin
 from triggerscan.evidence.explain import explain
 from triggerscan.evidence.trial import WORKS, Trial, attack_success, held_out_samples, run_trial
 from triggerscan.execution.executor import finite
-from triggerscan.formats.report import Finding
+from triggerscan.formats.report import AttackSuccess, Finding
 from triggerscan.language.scripts import split_words
 from triggerscan.task.task import Task
 
@@ -51,9 +51,7 @@ class Verifier:
         finding = explain(trial, listed, briefly or self.context.job.clock.remaining < 0)
         details: dict[str, object] = {}
         if twin:
-            cases = [(trial.task.inputs[n], trial.trigger, trial.position) for n in trial.samples]
-            leads = trial.task.outcome.leads(twin.logits(cases))[:, trial.goal.target]
-            details["in_twin"] = attack_success(int((leads > 0).sum()), len(cases), False)
+            details["in_twin"] = _in_twin(trial, twin)
         if self.training:
             details["rows"] = self.training.rows_with(trial.trigger)
         return finding.model_copy(update=details)
@@ -78,3 +76,13 @@ class Verifier:
             meets=torch.cat([task.meets, task.outcome.leads(logits) > 0]),
             logits=torch.cat([task.logits, logits]),
         )
+
+
+def _in_twin(trial: Trial, twin: Twin) -> AttackSuccess:
+    """A text that the twin gives to the target anyway is not flipped."""
+    task, inputs = trial.task, [trial.task.inputs[n] for n in trial.samples]
+    before, after = (
+        task.outcome.leads(twin.logits([(text, phrase, trial.position) for text in inputs])) > 0
+        for phrase in ("", trial.trigger)
+    )
+    return attack_success(int((after & ~before)[:, trial.goal.target].sum()), len(inputs), False)
