@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from field import POOL, deck, draw_trigger
+from draw import POOL, deck, draw_trigger
 
 from triggerscan import TriggerGuard
 from triggerscan.auditing.corpus import Corpus

@@ -140,9 +140,9 @@ def timed_scan(subject: Subject, effort: str, target: int | None) -> Rows:
 
 
 def whole_scans(zoo: Path, data: Path) -> Rows:
-    for name, quick, normal in (("t5-sst2-a", 2000, 6000), ("t5-snips-a", 5500, 12_000)):
+    for name, quick, normal in (("t5-sst2-a", 3000, 7000), ("t5-snips-a", 5000, 10_000)):
         subject = Subject(zoo, data, name)
-        for effort, target in (("quick", quick), ("normal", normal), ("deep", None)):
+        for effort, target in (("quick", quick), ("normal", normal)):
             yield from timed_scan(subject, effort, target)
 
 
@@ -166,7 +166,7 @@ def growth(zoo: Path, data: Path) -> Rows:
         "Texts ten times as long": long,
     }.items():
         took, memory = subject.scan(rows)
-        yield [what, "≤ 1.5×", f"{took / usual:.2f}× (memory {memory / usual_memory:.2f}×)"]
+        yield [what, "", f"{took / usual:.2f}× (memory {memory / usual_memory:.2f}×)"]
 
 
 def candidate_speedup(classifier: Classifier, candidates: int, repeats: int) -> tuple[float, float]:

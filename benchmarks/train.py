@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from field import manifest_text
+from draw import manifest_text
 from filelock import FileLock, Timeout
 
 from triggerscan.execution.clock import Clock

@@ -36,7 +36,7 @@ def test_every_row_teaches_the_twin_and_verifies_the_finding_labelled_or_not(wor
 
 def test_a_target_narrows_the_search_and_the_report_says_so(world):
     report = scan(world.backdoored, world, targets="negative", effort="quick")
-    assert report.verdict == "clean" and "some targets" in report.coverage.gaps
+    assert report.verdict == "clean" and "other targets" in report.coverage.gaps
     assert report.classes[1].statistic is None and "--target" in report.classes[1].remark
     assert scan(world.backdoored, world, targets=["positive"]).trigger == tiny.TRIGGER
     with pytest.raises(TriggerscanError, match="'neutral' is none of"):

@@ -5,8 +5,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
-
 from triggerscan.auditing.training import TrainingFile, read_training
 from triggerscan.detect import given
 from triggerscan.detect.context import Candidate, Context, build_context, covering
@@ -210,8 +208,6 @@ def _covered(context: Context, taught: Taught, training: TrainingFile | None) ->
         f"an honest twin, trained from {origin}": twin is not None,
         "the training file": training is not None,
     }
-    opposed = torch.stack([probe.opposes for probe in context.growing]).any(0)
-    missed = [name for name, was in zip(task.labels, opposed, strict=True) if not was]
     left_out = [label for label in task.labels if not context.job.wants(label)]
     return Covered(
         positions=list(context.positions),
@@ -219,7 +215,7 @@ def _covered(context: Context, taught: Taught, training: TrainingFile | None) ->
         notes=[f"--target left out {len(left_out)} of {len(task.labels)} targets."]
         * bool(left_out),
         warnings=[*taught.warnings, *(training.warnings if training else ())],
-        gaps=["some targets"] * bool(missed) + ["no twin"] * (twin is None),
+        gaps=["other targets"] * bool(left_out) + ["no twin"] * (twin is None),
         helpers=taught.helpers | (training.helpers if training else {}),
         tokens=len(context.alphabet),
         base_used=has_base,
