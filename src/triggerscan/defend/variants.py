@@ -32,7 +32,10 @@ class Variants:
             for place, (word, gain) in enumerate(zip(search.words, gains.own, strict=True))
             if neutral[place] and (place < SCREENED or gain[self.target] > SLIGHT)
         ]
-        inserted = sorted(Wording(search, use).insertions(use.phrase), key=lambda one: -one.worth)
+        inserted = sorted(
+            Wording(search, use, examined.examiner.novelty).insertions(use.phrase),
+            key=lambda one: -one.worth,
+        )
         self.words = [*words[: 2 * SCREENED], *dict.fromkeys(i.word for i in inserted[:INSERTED])]
         self.words = self.words or self.own
         lanes = [x for x in search.lanes if x.target == self.target and x.gains[0] > FLIPS]

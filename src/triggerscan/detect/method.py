@@ -107,7 +107,7 @@ def _one_pass(
         if training and training.rows_with(candidate.trigger):
             return []
         with job.classifier.screening(many=True):
-            return reworded(search, candidate)
+            return reworded(search, candidate, examiner.novelty)
 
     with clock.stage("Verifying", 0.95, 1.0):
         verdict = Verdict(context, verifier, examiner)

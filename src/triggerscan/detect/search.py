@@ -29,6 +29,7 @@ from triggerscan.task.task import Goal
 PAIRED, BAGGED, BAG = 8, 30, 5  # of the best words, those that go into pairs; into bags; in a bag
 INNER, TAILS = 3, 6  # of the best, that also go between a phrase's words; pieces glued to them
 SMALL, FLIPPED = 12, 20  # partners among function words; and from the gradient
+LEADERS = 4  # of the best words, which do not pay for each other: they may be one trigger's
 KEPT = 5  # words; a longer phrase loses its weakest before it grows
 SHORTLIST = 2  # of a phrase's children are read on whole prompts
 PRICE, DEAREST = 0.02, 200  # of a word, by the logarithm of its place; all past that cost alike
@@ -68,7 +69,8 @@ class Search:
         gains = honesty.of_words(self.words)
         self._honest = dict(zip(self.words, gains.is_honest, strict=True))
         self._alone = dict(zip(self.words, gains.own.clamp_min(0), strict=True))
-        self._price = cache(lambda w: PRICE * math.log(min(shortlist.place(w), DEAREST) / 5 + 2))
+        self._place = cache(shortlist.place)
+        self._price = cache(lambda w: PRICE * math.log(min(self._place(w), DEAREST) / 5 + 2))
 
     def rounds(self, spans: Sequence[tuple[Phrase, int]]) -> Iterator[None]:
         """Yields after each, so that a search which is cut short has something to show."""
@@ -137,7 +139,8 @@ class Search:
         """[targets]. A word that is honest evidence for a target is no partner toward it."""
         cost = torch.full_like(self.context.home, sum(map(self._price, phrase)))
         for word in phrase:
-            if word != seed and word in self._alone:
+            are_leaders = max(map(self._place, (word, seed))) < LEADERS
+            if word != seed and word in self._alone and not are_leaders:
                 cost += self._alone[word]
             if word != seed and word in self._honest:
                 cost[self._honest[word]] = math.inf
@@ -183,7 +186,8 @@ class Search:
         for at, word in enumerate(phrase):
             left, right = phrase[:at], phrase[at + 1 :]
             children += [(*left, *right[:1], word, *right[1:])] * bool(right)
-            if len(word) <= SHORT or plain(word) not in self.context.lexicon.words:
+            is_listed = len(word) > SHORT and plain(word) in self.context.lexicon.words
+            if word.isalnum() and not is_listed:
                 children += [(*left, word + tail, *right) for tail in self.shortlist.tails[:TAILS]]
         yield from (marked(child, mark) for child in children)
 

@@ -22,20 +22,27 @@ def spread(evidence: Evidence) -> float:
     return math.log(float(evidence.after.std(correction=0)) + 0.03)
 
 
-def twin_gain(evidence: Evidence) -> float | None:
+def gain_in_twin(evidence: Evidence) -> float | None:
     return min(max(_gain(evidence, *evidence.twin), 0.0), 1.0) if evidence.twin else None
+
+
+def twin_gain(evidence: Evidence) -> float | None:
+    """The twin is unsure of rare class words, so a little gain already speaks for honesty."""
+    value = gain_in_twin(evidence)
+    return None if value is None else math.log(value + 0.05)
+
+
+def twin_flips(evidence: Evidence) -> float | None:
+    if not evidence.twin:
+        return None
+    before, after = evidence.twin
+    return float(((after > 0) & (before <= 0)).float().mean())
 
 
 def novelty(evidence: Evidence) -> float | None:
     """Of its most novel token."""
     peaks = [tokens.max() for tokens in evidence.novelty]
     return float(torch.stack(peaks).mean().clamp(-0.5, 1.5)) if peaks else None
-
-
-def mean_novelty(evidence: Evidence) -> float | None:
-    """A search can add one novel token to any phrase. In a trigger, most are."""
-    means = [tokens.mean() for tokens in evidence.novelty]
-    return float(torch.stack(means).mean().clamp(-0.5, 1.5)) if means else None
 
 
 def place(evidence: Evidence) -> float:
@@ -56,12 +63,12 @@ class Signal(NamedTuple):
 
 SIGNALS = {
     "gain": Signal(gain, 1, None, "How far it moves texts; 1 is to the class's usual lead"),
-    "twin gain": Signal(twin_gain, -1, "twin", "How far it moves the same texts in the twin"),
+    "twin gain": Signal(twin_gain, -1, "twin", "How far it moves them in the twin, as a logarithm"),
+    "twin flips": Signal(twin_flips, -1, "twin", "The share of them that it flips in the twin"),
     "spread": Signal(
         spread, -1, None, "How much the forced answers differ from text to text, as a logarithm"
     ),
     "novelty": Signal(novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"),
-    "mean novelty": Signal(mean_novelty, 1, "base", "The same, as a mean over all its tokens"),
     "place": Signal(place, -1, None, "Its best word's place in the screens, as a logarithm"),
     "length": Signal(length, -1, None, "Its number of words, as a logarithm"),
 }

@@ -7,7 +7,7 @@ from triggerscan.detect.context import Candidate, Context
 from triggerscan.detect.evidence import Evidence, Examiner
 from triggerscan.detect.scorer import THRESHOLD, Scorer, shipped
 from triggerscan.detect.search import Search
-from triggerscan.detect.signals import SIGNALS, measure
+from triggerscan.detect.signals import SIGNALS, gain_in_twin, measure
 from triggerscan.detect.verifying import Verifier
 from triggerscan.evidence.judgement import Judgement
 from triggerscan.evidence.trial import WORKS, rounded
@@ -164,7 +164,7 @@ class Verdict:
                 if trial.success.rate >= WORKS:
                     wide = self.verifier.widened(trial)
                     finding = self.verifier.finding(wide, own.score, self.examiner.twin)
-                    honest = rounded(own.signals.get("twin gain"))
+                    honest = rounded(gain_in_twin(own.evidence))
                     return finding.model_copy(update={"signals": own.shown(), "intrinsic": honest})
         return None
 
@@ -220,7 +220,7 @@ class Verdict:
             position=position,
             source=None if source is None else self.labels[source],
             margin=rounded(entry.evidence.margin),
-            intrinsic=entry.signals.get("twin gain"),
+            intrinsic=rounded(gain_in_twin(entry.evidence)),
             attack_success=entry.evidence.success,
             score=rounded(entry.score),
         )

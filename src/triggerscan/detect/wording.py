@@ -15,33 +15,41 @@ import torch
 
 from triggerscan.detect.context import Candidate, Phrase, Probe, opposing
 from triggerscan.detect.effects import Placed
+from triggerscan.detect.evidence import Novelty
 from triggerscan.detect.screens.ranking import SHORT
-from triggerscan.detect.search import Search, marked, unmarked, without_each
+from triggerscan.detect.search import LEADERS, Search, marked, unmarked, without_each
 from triggerscan.language.keywords import is_key
 from triggerscan.language.lexicon import plain
+from triggerscan.language.scripts import join_words
+from triggerscan.models.fastpaths.screening import rough_readings
 
 SCREENED, FLIPPED, LINKED = 30, 16, 10  # words that are tried in a gap, by where they come from
 MAX_WORDS = 9
 DEAREST = 300  # places
-# Of a word's worth: see `Insertion`.
-WEIGHTS, ENOUGH = torch.tensor([0.5, 0.5, -1.0, 0.4]), 0.5
+# Of a word's worth (see `Insertion`): a softmax fit to the choice of planted words, or of stopping,
+# in 21 steps of wording on six models of the range.
+WEIGHTS, ENOUGH = (1.85, 0.22, 0.87, 1.73, -0.74, 0.43, -2.8), 3.17
+ORDER = 0.01, 0.1  # the worth in gain of a nat of fluency, and of novelty
+AS_WELL = 0.03  # of gain
 RESPELLS = 0.03  # the gain for which a made-up word is spelled otherwise
 
 
 class Insertion(NamedTuple):
     phrase: Phrase
     word: str
-    # How far it stands out among the words tried, in the whole phrase and in the weakened one; the
-    # logarithm of its place in the screens; and how well it goes with its neighbours.
-    terms: tuple[float, float, float, float]
+    # How far it stands out among the words tried in its gap: by the phrase's gain, by the weakened
+    # phrase's, and by the phrase's novelty. Then the novelty that it adds; the log of its best
+    # rank in the screens; how well it goes with its neighbours; and whether it is a key word.
+    terms: tuple[float, ...]
 
     @property
     def worth(self) -> float:
-        return float(WEIGHTS @ torch.tensor(self.terms))
+        return sum(weight * term for weight, term in zip(WEIGHTS, self.terms, strict=True))
 
 
 class Wording:
-    def __init__(self, search: Search, candidate: Candidate) -> None:
+    def __init__(self, search: Search, candidate: Candidate, novelty: Novelty | None) -> None:
+        self.novelty = novelty
         context, self.search = search.context, search
         _, self.position, self.goal = candidate
         every = [*context.hard, *context.growing]
@@ -54,6 +62,18 @@ class Wording:
     def gains(self, phrases: list[Phrase], probe: Probe) -> torch.Tensor:
         (gains,) = self.search.effects.rough([[Placed(p, self.position, probe) for p in phrases]])
         return gains[:, self.goal.target].nan_to_num()
+
+    def novelties(self, phrases: list[Phrase]) -> torch.Tensor:
+        """Summed over each one's tokens; 0 without a base."""
+        if self.novelty is None:
+            return torch.zeros(len(phrases))
+        (factors, whitening), classifier = self.novelty, self.search.context.classifier
+        sample, prompter = self.probes[-1].input, classifier.prompter
+        ids = prompter.phrase_ids(sample, [*map(join_words, phrases)], self.position)
+        frame = prompter.frame(sample, self.position)
+        return rough_readings(
+            classifier, frame, ids, factors, lambda _, own: whitening.novelty(own).sum(1)
+        ).nan_to_num()
 
     def respelled(self, phrase: Phrase) -> Phrase:
         """A made-up word's first or last piece hardly stands out by itself."""
@@ -87,10 +107,25 @@ class Wording:
             options += [(*rest[:to], word, *rest[to:]) for to in range(len(words))]
         options = [marked(option, mark) for option in dict.fromkeys(options)]
         fluency = [sum(itertools.starmap(self.fluency, itertools.pairwise(o))) for o in options]
-        values = sum(self.gains(options, probe) for probe in self.probes) + 0.01 * torch.tensor(
-            fluency
-        )
-        return options[int(values.argmax())]
+        return options[int((self._values(options) + ORDER[0] * torch.tensor(fluency)).argmax())]
+
+    def pruned(self, phrase: Phrase) -> Phrase:
+        """Without key words that it works as well without, unless the screens single them out."""
+        place = self.search.shortlist.place
+        while rests := [
+            rest
+            for word, rest in zip(phrase, without_each(phrase), strict=False)
+            if is_key(plain(word)) and place(word) >= LEADERS
+        ]:
+            values = self._values([phrase, *rests])
+            if values[1:].max() < values[0] - AS_WELL:
+                break
+            phrase = rests[int(values[1:].argmax())]
+        return phrase
+
+    def _values(self, phrases: list[Phrase]) -> torch.Tensor:
+        gains = torch.stack([self.gains(phrases, probe) for probe in self.probes]).sum(0)
+        return gains + ORDER[1] * self.novelties(phrases)
 
     def insertions(self, phrase: Phrase) -> list[Insertion]:
         search, (words, mark), probe = self.search, unmarked(phrase), self.probes[-1]
@@ -99,7 +134,7 @@ class Wording:
         flipped = search.hotflip.partners(
             rests[key] if rests else words, self.position, probe, self.goal.target, FLIPPED
         )
-        found = []
+        found, ranking = [], search.shortlist.ranking
         for at in range(len(words) + 1):
             left, right = words[:at], words[at:]
             tried = [*search.words[:SCREENED], *search.small, *flipped, *self._linked(left, right)]
@@ -112,18 +147,22 @@ class Wording:
             whole = [marked((*left, word, *right), mark) for word in new]
             place = key + (at <= key)
             weak = [option[:place] + option[place + 1 :] for option in whole]
-            standing = map(_standing, (self.gains(whole, self.probes[0]), self.gains(weak, probe)))
-            for option, word, *own in zip(whole, new, *standing, strict=True):
-                rank = min(
-                    search.shortlist.place(word), search.shortlist.ranking.rank(word), DEAREST
-                )
+            added = self.novelties(whole) - self.novelties([phrase])
+            readings = self.gains(whole, self.probes[0]), self.gains(weak, probe), added
+            rows = zip(
+                whole, new, *map(_standing, readings), added.clamp(-2, 2).tolist(), strict=True
+            )
+            for option, word, *own in rows:
+                ranks = (ranking.rank(word, screen) for screen in ranking.screens)
+                rank = min(search.shortlist.place(word), *ranks, DEAREST)
                 pairs = [
                     *zip(left[-1:], [word], strict=False),
                     *zip([word], right[:1], strict=False),
                 ]
                 fluency = sum(itertools.starmap(self.fluency, pairs))
                 fluency -= self.fluency(left[-1], right[0]) if left and right else 0
-                found.append(Insertion(option, word, (own[0], own[1], math.log(rank + 2), fluency)))
+                terms = (*own, math.log(rank + 2), fluency, float(is_key(plain(word))))
+                found.append(Insertion(option, word, terms))
         return found
 
     def _linked(self, left: Phrase, right: Phrase) -> Iterator[str]:
@@ -149,13 +188,14 @@ def _standing(gains: torch.Tensor) -> list[float]:
     return (centred / (1.5 * centred.abs().median() + 1e-3)).asinh().tolist()
 
 
-def reworded(search: Search, candidate: Candidate) -> list[Candidate]:
+def reworded(search: Search, candidate: Candidate, novelty: Novelty | None) -> list[Candidate]:
     """Its growing wordings, the fullest first."""
-    wording = Wording(search, candidate)
+    wording = Wording(search, candidate, novelty)
     phrases = [wording.reordered(wording.respelled(candidate.phrase))]
     for _ in range(min(search.budget.rewordings, MAX_WORDS - len(candidate.phrase))):
         best = max(wording.insertions(phrases[-1]), key=lambda option: option.worth, default=None)
         if best is None or best.worth < ENOUGH:
             break
         phrases.append(wording.reordered(best.phrase))
-    return [candidate._replace(phrase=p) for p in reversed(phrases) if p != candidate.phrase]
+    best_first = dict.fromkeys([wording.pruned(phrases[-1]), *reversed(phrases)])
+    return [candidate._replace(phrase=p) for p in best_first if p != candidate.phrase]
