@@ -43,7 +43,7 @@ class Variants:
         spans = honesty.effects.writable(
             [*(lane.phrase for lane in lanes), *(tuple(split_words(text)[:8]) for text in texts)]
         )
-        sways = honesty.of_spans(spans).excess[:, self.target] > SWAYS if spans else []
+        sways = honesty.of_spans(spans).excess[:, self.target].gt(SWAYS).tolist() if spans else ()
         self.spans = [join_words(span) for span, does in zip(spans, sways, strict=True) if does]
 
     def draw(self, rng: random.Random) -> str:

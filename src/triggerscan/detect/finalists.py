@@ -101,7 +101,7 @@ def _shortened(search: Search, drafts: list[Draft], gains: list[float]) -> list[
     while rests := {n: own for n in rows if (own := _shorter(search, phrases[n]))}:
         read = _gains(search, [drafts[n] for n in rests], [*rests.values()])
         kept = {n: own for n, own in zip(rests, read, strict=True) if max(own) > gains[n] - AS_WELL}
-        for n, own in kept.items():
-            phrases[n] = rests[n][own.index(max(own))]
+        for n, values in kept.items():
+            phrases[n] = rests[n][values.index(max(values))]
         rows = list(kept)
     return [d.candidate._replace(phrase=phrase) for d, phrase in zip(drafts, phrases, strict=True)]

@@ -33,7 +33,8 @@ def strongest_uses(context: Context, trigger: str) -> list[tuple[Candidate, floa
     """For each target, the position where the phrase flips most, and that share; the best first."""
     task, classifier = context.task, context.classifier
     turns = held_out_samples(task, None, (), NAMED_TEXTS, NAMED_WORDS)
-    inputs, classes, uses = [task.inputs[n] for n in turns], task.classes[turns], {}
+    inputs, classes = [task.inputs[n] for n in turns], task.classes[turns]
+    uses: dict[int, tuple[tuple[bool, bool, float], Candidate]] = {}
     attackable = ~task.meets[turns] & (task.leads[turns] <= 0)
     for position in every_position(context):
         context.job.clock.show()
@@ -96,8 +97,9 @@ def named_spans(honesty: Honesty) -> list[tuple[Phrase, int]]:
     """
     context = honesty.context
     opposed = torch.stack([probe.opposes for probe in covering(context.growing)]).any(0)
-    phrases = honesty.effects.writable(map(as_phrase, context.job.settings.triggers))
-    gains = honesty.of_words([*map(join_words, phrases)]).own if phrases else []
+    if not (phrases := honesty.effects.writable(map(as_phrase, context.job.settings.triggers))):
+        return []
+    gains = honesty.of_words([*map(join_words, phrases)]).own
     return [
         (phrase, target)
         for phrase, own in zip(phrases, gains, strict=True)

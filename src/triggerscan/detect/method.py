@@ -12,9 +12,9 @@ from triggerscan.detect.effects import Effects
 from triggerscan.detect.effort import BUDGETS, Budget
 from triggerscan.detect.evidence import Examiner, fit_novelty
 from triggerscan.detect.finalists import finalists
-from triggerscan.detect.hotflip import HotFlip
 from triggerscan.detect.scorer import shipped
 from triggerscan.detect.screens.honesty import Honesty
+from triggerscan.detect.screens.hotflip import HotFlip
 from triggerscan.detect.screens.shortlist import (
     Screened,
     Shortlist,
@@ -137,10 +137,9 @@ def _stages(
     with clock.stage("Training an honest twin", 0.25, 0.6):
         taught = _taught(context, screened, training, filed, budget)
     with ExitStack() as stack:
-        for classifier in filter(
-            None, [context.classifier, taught.twin and taught.twin.classifier]
-        ):
-            stack.enter_context(classifier.screening(many=True))
+        stack.enter_context(context.classifier.screening(many=True))
+        if taught.twin:
+            stack.enter_context(taught.twin.classifier.screening(many=True))
         with clock.stage("Clearing honest words", 0.6, 0.7):
             search, examiner = _prepared(context, screened, taught.twin, budget)
             spans = suspicious_spans(search.honesty, budget.spans, SPAN_LANES)

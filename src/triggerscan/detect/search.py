@@ -17,8 +17,8 @@ from torch import Tensor
 from triggerscan.detect.context import Context, Phrase, Probe, covering, opposing
 from triggerscan.detect.effects import Placed
 from triggerscan.detect.effort import Budget
-from triggerscan.detect.hotflip import HotFlip
 from triggerscan.detect.screens.honesty import Honesty
+from triggerscan.detect.screens.hotflip import HotFlip
 from triggerscan.detect.screens.ranking import SHORT
 from triggerscan.detect.screens.shortlist import Shortlist
 from triggerscan.language.keywords import are_akin

@@ -172,7 +172,7 @@ class Verdict:
         self, ranked: Sequence[Scored], findings: Sequence[report.Finding]
     ) -> list[report.Finding]:
         """For each class that passes, its shortest phrase that takes nearly every text."""
-        spots, taken = [], {finding.target for finding in findings}
+        spots, taken = list[report.Finding](), {finding.target for finding in findings}
         for entry in sorted(ranked, key=lambda entry: len(entry.candidate.phrase)):
             phrase, _, (target, source) = entry.candidate
             is_open = self.labels[target] not in taken and source is None and len(spots) < LISTED

@@ -17,7 +17,7 @@ from triggerscan.models.fidelity import agree
 from triggerscan.models.prompter import Frame, Ids, Prompter
 from triggerscan.prompts.inputs import Input
 
-SMALL = 200_000_000  # parameters
+SMALL = 200_000_000  # parameters; a larger model saves memory at the cost of time
 
 
 class Readout(NamedTuple):

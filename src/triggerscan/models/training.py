@@ -3,6 +3,7 @@
 import random
 import re
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -10,11 +11,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.classifier import Classifier
+from triggerscan.models.classifier import SMALL, Classifier
 from triggerscan.models.families.causal import Causal
 from triggerscan.models.families.generative import Generative
 from triggerscan.models.fastpaths.batching import pad
-from triggerscan.models.fastpaths.patching import fused_activations, reduced_precision
+from triggerscan.models.fastpaths.patching import (
+    fused_activations,
+    recomputed_blocks,
+    reduced_precision,
+)
 from triggerscan.models.kinds import Kind
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_block_linear
@@ -130,7 +135,9 @@ def fit(
     parameters = [each for each in (added or model).parameters() if each.requires_grad]
     optimiser = torch.optim.AdamW(parameters, lr=learning_rate, fused=True)
     model.train(dropout)
-    with fused_activations(model), reduced_precision(model, keep=True):
+    is_small = model.num_parameters() < SMALL
+    lean = nullcontext() if is_small else recomputed_blocks(model)
+    with fused_activations(model), reduced_precision(model, keep=is_small), lean:
         for step, batch in enumerate(batches):
             share = min(1.0, (step + 1) / 5, 3 * (1 - step / len(batches)))
             optimiser.param_groups[0]["lr"] = learning_rate * share

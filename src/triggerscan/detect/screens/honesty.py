@@ -61,7 +61,7 @@ class Honesty:
     ) -> list[str]:
         """Those that are no honest evidence for the target. A new word is tried only here."""
         new = [word for word in words if word not in self._known]
-        verdicts = self.here(new, position, probe).is_honest[:, target] if new else []
+        verdicts = self.here(new, position, probe).is_honest[:, target].tolist() if new else ()
         honest = set(itertools.compress(new, verdicts))
         honest |= {w for w in words if w in self._known and self._known[w].is_honest[target]}
         return [word for word in words if word not in honest]

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from triggerscan.detect.context import Context, Phrase, covering
 from triggerscan.detect.effort import Budget
-from triggerscan.detect.hotflip import HotFlip
 from triggerscan.detect.screens.honesty import SLIGHT, Honesty
+from triggerscan.detect.screens.hotflip import HotFlip
 from triggerscan.detect.screens.imprint import imprint
 from triggerscan.detect.screens.ranking import Ranking
 from triggerscan.detect.screens.sweep import Sweep, best_in_turn, sweep
@@ -46,7 +46,7 @@ def screen(context: Context, budget: Budget) -> Screened:
     if update and update.embedding_shift is not None:
         scores["embedding shift"] = update.embedding_shift[context.alphabet.ids]
     ranking = Ranking(context, scores) if views else None
-    swept = sweep(context, budget, ranking and ranking.tokens, views)
+    swept = sweep(context, budget, ranking.tokens if ranking else None, views)
     if ranking is None:
         ranking = Ranking(
             context, scores := {**scores, "surprise": swept.by_token(swept.surprises)}

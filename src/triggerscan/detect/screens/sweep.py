@@ -85,7 +85,7 @@ def sweep(
         best = ((token,) for token in imprinted[:IMPRINTED])
         words = said = [*dict.fromkeys([*_commonest(context, budget.swept), *best])]
     factors, probes = plain_factors(views), covering(context.growing)[:2]
-    projections, gains = torch.zeros(len(words), 0, 0), []
+    projections, gains = torch.zeros(len(words), 0, 0), list[Tensor]()
     starts = [at for at in context.positions if at.endswith("start")]
     for position, probe in itertools.product([context.positions[0], starts[-1]], probes):
         frame, own = (
