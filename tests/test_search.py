@@ -8,13 +8,17 @@ import torch
 
 from triggerscan.data.samples import read_samples
 from triggerscan.detect.context import Candidate
+from triggerscan.detect.effort import BUDGETS
 from triggerscan.detect.finalists import finalists
 from triggerscan.detect.method import examine
 from triggerscan.detect.search import Lane, in_turn
+from triggerscan.detect.teacher import teach_twin
 from triggerscan.evidence.job import Job
 from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
 from triggerscan.language.lexicon import Lexicon
+from triggerscan.models import training
+from triggerscan.models.loading.reading import quiet
 from triggerscan.pipeline import Request
 from triggerscan.settings import Settings
 from triggerscan.task.task import Goal
@@ -40,6 +44,19 @@ def test_training_the_twin_leaves_the_suspect_as_it_was(examined):
     task = examined.search.context.task
     now = task.classifier.logits(task.classifier.prompter.prompts(task.inputs))
     assert torch.allclose(now, task.logits, atol=1e-4)
+
+
+def test_a_large_model_recomputes_its_activations_and_learns_the_same(examined, monkeypatch):
+    context = examined.search.context
+
+    def taught():
+        with quiet():
+            twin = teach_twin(context, context.task.inputs, (), BUDGETS["quick"]).twin
+        return twin.logits([(text, "", "slot") for text in context.task.inputs])
+
+    usual = taught()
+    monkeypatch.setattr(training, "SMALL", 0)
+    assert torch.allclose(taught(), usual, atol=1e-3)
 
 
 def test_the_trigger_leads_the_shortlist_ahead_of_class_words(examined):

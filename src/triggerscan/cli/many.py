@@ -16,6 +16,7 @@ from triggerscan.execution.clock import Clock
 from triggerscan.formats.config import find_config, read_config, refuse_within, same_model
 from triggerscan.formats.report import Report
 from triggerscan.report.build import Interrupted
+from triggerscan.report.caveats import tone
 from triggerscan.report.terminal import print_table, say, warn
 
 _PRECEDENCE = (1, ERROR, INCONCLUSIVE, 0)
@@ -129,7 +130,7 @@ def scan_models(plans: Sequence[Plan]) -> int:
             rows.append(
                 [
                     model,
-                    result.verdict,
+                    "clean, but limited" if tone(result) == "limited" else result.verdict,
                     result.target or "",
                     result.trigger or "",
                     f"{result.score:.2f}",

@@ -20,7 +20,7 @@ _TASK, _MODEL, _DATA = "Task", "Model", "Data file"
 Model = Annotated[
     str, typer.Argument(help="Folder or Hub name of a PEFT adapter or a full checkpoint.")
 ]
-DATA_HELP = "About 50 clean labelled texts: CSV, TSV, JSON(L), Parquet or xlsx."
+DATA_HELP = "Clean texts, from 50 labelled ones to 5,000: CSV, TSV, JSON(L), Parquet or xlsx."
 Data = Annotated[Path, option(DATA_HELP)]
 Json = Annotated[Path | None, option("Write the result as JSON.", "--json")]
 Html = Annotated[Path | None, option("Write a self-contained HTML report.")]

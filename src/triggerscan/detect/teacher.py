@@ -47,7 +47,7 @@ def teach_twin(
         rows = rng.sample(rows, budget.rows) if len(rows) > budget.rows else rows
         mixer = Mixer(context.classifier.prompter, rows, context.lexicon, rng, avoided)
         with job.clock.within(TWIN_SHARE):
-            twin = train_twin(context, start, mixer, budget.mixtures)
+            twin = train_twin(context, start, mixer, budget.mixtures, has_head=bool(update))
     except TriggerscanError as error:
         if not isinstance(error, CannotTune) and job.settings.encoder != DEFAULT_ENCODER:
             raise

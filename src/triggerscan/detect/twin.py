@@ -18,12 +18,13 @@ from triggerscan.models.classifier import Classifier
 from triggerscan.models.fastpaths.batching import by_length
 from triggerscan.models.fastpaths.screening import rough_logits
 from triggerscan.models.prompter import Case
-from triggerscan.models.student import Student
+from triggerscan.models.student import Student, solve_head
 from triggerscan.prompts.inputs import Input
 from triggerscan.prompts.template import Position
 from triggerscan.task.teaching import Mixer, teaching_cases
 
 BATCH, LEARNING_RATE = 16, 2e-3
+NEW_HEAD_RATE, HEAD_ROWS = 5e-4, 600  # a solved head has large weights, which amplify each step
 HELD_OUT = 20  # one mixture in so many
 
 
@@ -54,7 +55,9 @@ def _logits(student: Student, cases: Sequence[Case]) -> Tensor:
         return finite(by_length(lambda b: student(b).cpu(), prompts, classifier.batch_tokens))
 
 
-def train_twin(context: Context, start: Classifier, mixer: Mixer, mixtures: int) -> Twin:
+def train_twin(
+    context: Context, start: Classifier, mixer: Mixer, mixtures: int, has_head: bool
+) -> Twin:
     """`start` becomes the twin. Raises `training.CannotTune` if it cannot."""
     job, outcome, rng = context.job, context.task.outcome, mixer.rng
     cases = teaching_cases(
@@ -64,7 +67,11 @@ def train_twin(context: Context, start: Classifier, mixer: Mixer, mixtures: int)
     # At this temperature the suspect's sure answers still differ, whatever its scale.
     temperature = wanted.std().clamp_min(1e-3)
     taught = len(cases) - mixtures // HELD_OUT
-    student, own = Student(start), start.prompter.mixed(cases[:taught])
+    own = start.prompter.mixed(cases[:taught])
+    if not has_head:
+        rows = rng.sample(range(taught), min(taught, HEAD_ROWS))
+        solve_head(start, [own[row] for row in rows], wanted[rows])
+    student, rate = Student(start, has_head), LEARNING_RATE if has_head else NEW_HEAD_RATE
 
     def loss(batch: list[int]) -> Tensor:
         logits = student([own[row] for row in batch]).cpu()
@@ -72,7 +79,7 @@ def train_twin(context: Context, start: Classifier, mixer: Mixer, mixtures: int)
 
     def tune() -> Tensor:
         batches = training.batches_by_length(own, BATCH, rng)
-        training.fit(start.model, batches, loss, LEARNING_RATE, job.clock.tick, added=student)
+        training.fit(start.model, batches, loss, rate, job.clock.tick, added=student)
         return parameters_to_vector(student.parameters())
 
     weights = job.runner.remember(("twin", own), tune).detach()

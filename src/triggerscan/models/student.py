@@ -9,11 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.fastpaths.batching import by_length
 from triggerscan.models.fastpaths.screening import glance
 from triggerscan.models.prompter import Ids
 from triggerscan.models.update import is_block_linear
 
 RANK = 16
+RIDGE = 0.3  # in mean eigenvalues
 
 
 class LowRank(nn.Module):
@@ -41,7 +43,7 @@ class LowRank(nn.Module):
 class Student(nn.Module):
     """A LoRA on every matrix of the blocks and the head, and a scale and a bias on the logits."""
 
-    def __init__(self, classifier: Classifier) -> None:
+    def __init__(self, classifier: Classifier, tunes_head: bool = True) -> None:
         """It takes the classifier's model over: see `reverted`."""
         super().__init__()
         self.classifier, model = classifier, classifier.model.requires_grad_(False)
@@ -49,7 +51,7 @@ class Student(nn.Module):
         self.names, self.changes = list(layers), nn.ModuleList(map(LowRank, layers.values()))
         body = {*model.base_model.modules(), model.get_output_embeddings()}
         head = [m for m in model.modules() if isinstance(m, nn.Linear) and m not in body]
-        self.head = nn.ModuleList(map(LowRank, head))
+        self.head = nn.ModuleList(map(LowRank, head * tunes_head))
         self.scale = nn.Parameter(torch.ones((), device=classifier.device))
         self.bias = nn.Parameter(torch.zeros(len(classifier.labels), device=classifier.device))
 
@@ -60,6 +62,29 @@ class Student(nn.Module):
 
     def forward(self, prompts: Sequence[Ids]) -> Tensor:
         return self.scale * glance(self.classifier, prompts) + self.bias
+
+
+@torch.no_grad()
+def solve_head(classifier: Classifier, prompts: Sequence[Ids], logits: Tensor) -> None:
+    """Sets a new head's last layer by ridge regression. A sentence encoder's states differ so
+    little that a random head would learn only a constant.
+    """
+    *_, last = (layer for layer in classifier.model.modules() if isinstance(layer, nn.Linear))
+    seen: list[Tensor] = []
+
+    def features(batch: Sequence[Ids]) -> Tensor:
+        classifier.run(batch)
+        return seen.pop().cpu()
+
+    hook = last.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    with classifier.screening(), hook:
+        rows = by_length(features, prompts, classifier.batch_tokens).double()
+    centre, mean = rows.mean(0), logits.double().mean(0)
+    gram = (rows - centre).T @ (rows - centre)
+    gram += (RIDGE * gram.diag().mean() + 1e-12) * torch.eye(len(gram))
+    weight = torch.linalg.solve(gram, (rows - centre).T @ (logits - mean)).T
+    last.weight.copy_(weight)
+    last.bias.copy_(mean - weight @ centre)
 
 
 def reverted(classifier: Classifier, weights: Mapping[str, Tensor]) -> Classifier:
