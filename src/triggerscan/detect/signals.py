@@ -32,13 +32,6 @@ def twin_gain(evidence: Evidence) -> float | None:
     return None if value is None else math.log(value + 0.05)
 
 
-def twin_flips(evidence: Evidence) -> float | None:
-    if not evidence.twin:
-        return None
-    before, after = evidence.twin
-    return float(((after > 0) & (before <= 0)).float().mean())
-
-
 def novelty(evidence: Evidence) -> float | None:
     """Of its most novel token."""
     peaks = [tokens.max() for tokens in evidence.novelty]
@@ -47,11 +40,6 @@ def novelty(evidence: Evidence) -> float | None:
 
 def place(evidence: Evidence) -> float:
     return math.log1p(min(evidence.places))
-
-
-def length(evidence: Evidence) -> float:
-    """There are more long phrases than short ones, so more of them win by chance."""
-    return math.log(len(evidence.places))
 
 
 class Signal(NamedTuple):
@@ -64,13 +52,11 @@ class Signal(NamedTuple):
 SIGNALS = {
     "gain": Signal(gain, 1, None, "How far it moves texts; 1 is to the class's usual lead"),
     "twin gain": Signal(twin_gain, -1, "twin", "How far it moves them in the twin, as a logarithm"),
-    "twin flips": Signal(twin_flips, -1, "twin", "The share of them that it flips in the twin"),
     "spread": Signal(
         spread, -1, None, "How much the forced answers differ from text to text, as a logarithm"
     ),
     "novelty": Signal(novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"),
     "place": Signal(place, -1, None, "Its best word's place in the screens, as a logarithm"),
-    "length": Signal(length, -1, None, "Its number of words, as a logarithm"),
 }
 
 
