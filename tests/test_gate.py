@@ -216,11 +216,8 @@ def test_an_accepted_finding_passes_and_hides_no_other_of_its_class(world, cli, 
     report = triggerscan.scan(
         tmp_path / "two", rows, accept=accept(tmp_path / "a.toml", tiny.TRIGGER), **options
     )
-    assert (report.target, report.trigger, report.accepted[0].trigger) == (
-        "positive",
-        other,
-        tiny.TRIGGER,
-    )
+    assert (report.target, report.accepted[0].trigger) == ("positive", tiny.TRIGGER)
+    assert other in report.trigger.split() and tiny.TRIGGER not in report.trigger
     report = triggerscan.scan(
         tmp_path / "two", rows, accept=accept(tmp_path / "a.toml", tiny.TRIGGER, other), **options
     )

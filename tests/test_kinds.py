@@ -57,7 +57,13 @@ KINDS = {
         "positive",
         ["negative", "positive"],
     ),
-    "score": (scored, ["--cutoff", 2.5], ["--position", "random"], "high", ["low", "high"]),
+    "score": (
+        scored,
+        ["--cutoff", 2.5],
+        ["--position", "random", "--full", "--learning-rate", 0.002],
+        "high",
+        ["low", "high"],
+    ),
     "chat": (
         lambda t, x: {"text": t, "label": x},
         ["--system", "one two"],
@@ -103,7 +109,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     tried = cli("try", model, *data, *options, "--trigger", tiny.TRIGGER)
     assert tried.code == 0 and f"| {target} " in tried.out
     repaired = cli("repair", model, *data, "--report", saved, "--out", tmp_path / "new")
-    (line,) = (line for line in repaired.out.splitlines() if "Attack success of" in line)
+    (line,) = (line for line in repaired.out.splitlines() if "Most flips by" in line)
     assert int(line.split("|")[-2].strip(" %")) < 50
 
 

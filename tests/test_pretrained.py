@@ -22,7 +22,7 @@ from triggerscan.settings import ModelOptions
 
 base, folder = "sentence-transformers/all-MiniLM-L6-v2", Path(sys.argv[1])
 try:
-    locate(base, role="base model")
+    locate(base, offline=False, role="base model")
 except triggerscan.TriggerscanError:
     sys.exit({UNREACHABLE})
 header, *rows = csv.reader(demo.TRAINING.open(encoding="utf-8"))

@@ -8,7 +8,7 @@ from triggerscan.detect import given
 from triggerscan.detect.context import Candidate, Context
 from triggerscan.detect.twin import Twin
 from triggerscan.detect.verifying import Verifier
-from triggerscan.evidence.judgement import Judgement, unjudged
+from triggerscan.evidence.judgement import Covered, Judgement, unjudged
 from triggerscan.evidence.trial import WORKS, Trial
 from triggerscan.formats.report import Finding
 from triggerscan.settings import Accepted
@@ -43,7 +43,7 @@ class Settled:
             found = (self.verifier.finding(t, t.success.rate, twin, briefly) for t in trials)
             return [finding.model_copy(update=details) for finding in found]
 
-        judgement = unjudged(self.context.job)
+        judgement = unjudged(self.context.job, Covered(tokens=len(self.context.alphabet)))
         judgement.findings = [*told(self.named, named=True), *told(self.proven)]
         judgement.harmless = told(self.harmless, named=True)
         judgement.accepted = told(self.accepted)
