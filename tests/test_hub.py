@@ -35,7 +35,8 @@ class Handler(BaseHTTPRequestHandler):
         files = {path.name: path.read_bytes() for path in hub.models[name].iterdir()}
         if action != "resolve":
             tree = [{"type": "file", "path": n, "size": len(b), "oid": n} for n, b in files.items()]
-            info = {"id": name, "sha": COMMIT, "siblings": [{"rfilename": n} for n in files]}
+            commit = COMMIT if revision else "d" * 40  # as a mirror may answer
+            info = {"id": name, "sha": commit, "siblings": [{"rfilename": n} for n in files]}
             return self.answer(200, {}, json.dumps(tree if action == "tree" else info).encode())
         if file not in files:
             return self.answer(404, {"X-Error-Code": "EntryNotFound"})

@@ -113,7 +113,8 @@ def fetch(
 
     log.info("Fetching the %s %s from the Hub", role, shown)
     try:
-        info = HfApi().model_info(name, revision=revision, timeout=_SECONDS)
+        # As a download asks. A mirror may name another commit where no revision is given.
+        info = HfApi().model_info(name, revision=revision or "main", timeout=_SECONDS)
         listed = [file.rfilename for file in info.siblings or ()]
         small = download([file for file in listed if _SMALL_FILE.fullmatch(file)])
         return download(weights(listed, small)), []
