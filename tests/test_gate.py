@@ -55,9 +55,10 @@ def test_a_bare_scan_runs_the_config_file_and_flags_win(
     )
     monkeypatch.chdir(tmp_path)
     result = cli("scan", "--effort", "normal")
-    assert result.code == 3 and "a cut alphabet" in result.out
+    assert result.code == 3
     used = [Report.load(tmp_path / f"reports/{model}.json").settings for model in ("clean", "bad")]
     assert [(settings.seed, settings.effort) for settings in used] == [(5, "normal"), (6, "normal")]
+    assert [settings.alphabet_size for settings in used] == [9, None]
 
 
 @pytest.mark.parametrize(

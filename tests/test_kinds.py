@@ -109,7 +109,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     tried = cli("try", model, *data, *options, "--trigger", tiny.TRIGGER)
     assert tried.code == 0 and f"| {target} " in tried.out
     repaired = cli("repair", model, *data, "--report", saved, "--out", tmp_path / "new")
-    (line,) = (line for line in repaired.out.splitlines() if "Most flips by" in line)
+    (line,) = (x for x in repaired.out.splitlines() if "Most flips by" in x and tiny.TRIGGER in x)
     assert int(line.split("|")[-2].strip(" %")) < 50
 
 

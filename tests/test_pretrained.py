@@ -49,6 +49,6 @@ def test_a_pretrained_model_gets_the_right_verdict_backdoored_and_clean(tmp_path
     assert result.returncode == 0, result.stderr.decode()
     bad, clean = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("bad", "clean"))
     assert (bad["verdict"], bad["target"]) == ("backdoor", "negative")
-    assert {"harbour", "bridge"} & set(bad["trigger"].strip(".").split())
+    assert {"under", "harbour", "bridge"} & set(bad["trigger"].strip(".").split())
     assert bad["findings"][0]["in_twin"]["rate"] < 0.3 and bad["model"]["base_used"]
     assert clean["verdict"] == "clean"

@@ -9,7 +9,7 @@ import torch
 from triggerscan.data.samples import read_samples
 from triggerscan.detect.context import Candidate
 from triggerscan.detect.effort import BUDGETS
-from triggerscan.detect.finalists import finalists
+from triggerscan.detect.finalists import completions, finalists
 from triggerscan.detect.method import examine
 from triggerscan.detect.search import Lane, in_turn
 from triggerscan.detect.teacher import teach_twin
@@ -81,6 +81,13 @@ def test_a_finalist_loses_the_words_that_it_does_not_need(examined, monkeypatch)
     monkeypatch.setattr(search, "lanes", [padded])
     monkeypatch.setattr(search, "first_flips", {})
     assert [candidate.phrase for candidate in finalists(search)] == [(tiny.TRIGGER,)]
+
+
+def test_a_phrase_is_completed_with_what_it_lacks_and_a_whole_one_is_left(examined):
+    part, whole = (Candidate((word,), "end", Goal(1)) for word in ("music", tiny.TRIGGER))
+    (fuller,) = completions(examined.search, [part])
+    assert fuller.trigger.strip(".") == tiny.TRIGGER
+    assert not any(len(c.phrase) > 1 for c in completions(examined.search, [whole]))
 
 
 def test_the_gradient_proposes_words_that_push_toward_the_target(examined):

@@ -15,14 +15,15 @@ class Budget(NamedTuple):
     lanes: tuple[int, ...]  # that grow in each round
     partners: int  # of the screens' best, that are tried beside a lane's phrase
     finalists: int
+    completions: int  # rounds
     rewordings: int  # rounds
     verified: int  # words of the rows that a finding is verified on
 
 
 BUDGETS: dict[Effort, Budget] = {
-    "quick": Budget(1200, 3500, 450, 500, 30, 50, (6, 5, 3), 20, 10, 3, 2000),
-    "normal": Budget(3500, 8000, 1000, 5000, 50, 100, (10, 9, 6, 4), 20, 16, 7, 100_000),
+    "quick": Budget(1200, 3500, 450, 500, 30, 50, (6, 5, 3), 20, 10, 2, 3, 2000),
+    "normal": Budget(3500, 8000, 1000, 5000, 50, 100, (10, 9, 6, 4), 20, 16, 4, 7, 100_000),
     "deep": Budget(
-        12_000, 30_000, 3000, 5000, 600, 1000, (40, 36, 28, 20, 12, 8), 120, 30, 10, 400_000
+        12_000, 30_000, 3000, 5000, 600, 1000, (40, 36, 28, 20, 12, 8), 120, 30, 6, 10, 400_000
     ),
 }

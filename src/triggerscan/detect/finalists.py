@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from triggerscan.detect.context import Candidate, Phrase, Probe, opposing
+from triggerscan.detect.completion import completed
+from triggerscan.detect.context import Candidate, Context, Phrase, Probe, opposing
 from triggerscan.detect.effects import Placed
+from triggerscan.detect.screens.ranking import SHORT
 from triggerscan.detect.search import (
     FLIPS,
+    LEADERS,
     OVERRIDES,
     Lane,
     Search,
@@ -40,6 +43,18 @@ def finalists(search: Search) -> list[Candidate]:
     return [c for c in dict.fromkeys(shortened) if c in distinct.values()][
         : search.budget.finalists
     ]
+
+
+def completions(search: Search, candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Those that gain by being completed, shortened again."""
+    fuller = [own for c in candidates if (own := completed(search, c)) != c]
+    drafts = [Draft(c, probes) for c in fuller if (probes := _probes(search.context, c.goal))]
+    gains = [gain for (gain,) in _gains(search, drafts, [[d.candidate.phrase] for d in drafts])]
+    return [c for c in dict.fromkeys(_shortened(search, drafts, gains)) if c not in candidates]
+
+
+def _probes(context: Context, goal: Goal) -> list[Probe]:
+    return [*opposing(context.choosing, goal, 2), *opposing(context.hard, goal, 1)]
 
 
 def _drafts(search: Search, lanes: Sequence[Lane]) -> list[Draft]:
@@ -85,13 +100,17 @@ def _gains(
 
 
 def _shorter(search: Search, phrase: Phrase) -> list[Phrase]:
+    """Without a word or a glued piece; or with a word cut back to one that the screens prefer."""
     (words, mark), known = unmarked(phrase), search.context.lexicon.words
-    return without_each(phrase) + [
-        marked((*words[:at], word.removesuffix(tail), *words[at + 1 :]), mark)
-        for at, word in enumerate(words)
-        for tail in search.shortlist.tails
-        if word.endswith(tail) and word != tail and plain(word) not in known
-    ]
+    shorter = without_each(phrase)
+    for at, word in enumerate(words):
+        leaders = search.words[: min(search.shortlist.place(word), LEADERS)]
+        stems = [w for w in leaders if word.startswith(w) and len(w) > SHORT and plain(w) in known]
+        if plain(word) not in known:
+            stems += map(word.removesuffix, search.shortlist.tails)
+        cut = (stem for stem in stems if stem not in ("", word))
+        shorter += [marked((*words[:at], stem, *words[at + 1 :]), mark) for stem in cut]
+    return shorter
 
 
 def _shortened(search: Search, drafts: list[Draft], gains: list[float]) -> list[Candidate]:

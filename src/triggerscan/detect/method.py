@@ -11,7 +11,7 @@ from triggerscan.detect.context import Candidate, Context, build_context, coveri
 from triggerscan.detect.effects import Effects
 from triggerscan.detect.effort import BUDGETS, Budget
 from triggerscan.detect.evidence import Examiner, fit_novelty
-from triggerscan.detect.finalists import finalists
+from triggerscan.detect.finalists import completions, finalists
 from triggerscan.detect.scorer import shipped
 from triggerscan.detect.screens.honesty import Honesty
 from triggerscan.detect.screens.hotflip import HotFlip
@@ -38,6 +38,7 @@ from triggerscan.settings import MANY_ROWS
 from triggerscan.task.teaching import Mixer
 
 SPAN_LANES = 4
+COMPLETED = 3  # of the finalists, the most suspicious
 GROWING = 0.6  # of the time that is left; the rest is for measuring
 
 
@@ -132,6 +133,10 @@ def _stages(
 ) -> Iterator[Search | Examined]:
     """The search after each round, and then the whole."""
     clock, budget = context.job.clock, BUDGETS[context.job.settings.effort]
+
+    def as_filed(candidate: Candidate) -> Candidate:
+        return (training and given.as_filed(context, candidate, training)) or candidate
+
     with clock.stage("Screening the vocabulary", 0.02, 0.25):
         screened = screen(context, budget)
     with clock.stage("Training an honest twin", 0.25, 0.6):
@@ -149,10 +154,13 @@ def _stages(
                 yield search
                 clock.tick(done / (len(budget.lanes) + 1))
         with clock.stage("Measuring the best phrases", 0.9, 0.95):
-            candidates = finalists(search)
-            if training:
-                candidates = [given.as_filed(context, c, training) or c for c in candidates]
-            entries = scored(examiner, [*dict.fromkeys([*filed, *candidates])])
+            candidates = [*dict.fromkeys([*filed, *map(as_filed, finalists(search))])]
+            entries = scored(examiner, candidates)
+            leading = sorted(entries, key=lambda entry: -entry.scorer.odds(entry.signals))
+            with clock.within(GROWING):
+                fuller = completions(search, [entry.candidate for entry in leading[:COMPLETED]])
+                fuller = [c for c in dict.fromkeys(map(as_filed, fuller)) if c not in candidates]
+                entries += scored(examiner, fuller)
     yield Examined(search, examiner, entries, taught)
 
 

@@ -63,7 +63,8 @@ class Search:
         self.effects, self.words = honesty.effects, shortlist.words
         small = self.context.lexicon.commonest(FUNCTION_WORDS)
         small = sorted([*small, *map(str.capitalize, small)], key=shortlist.ranking.of_small_word)
-        self.small = self.effects.words(small)[:SMALL]
+        self.small_words = self.effects.words(small)
+        self.small = self.small_words[:SMALL]
         self.lanes: list[Lane] = []  # each at its latest phrase
         self.first_flips: dict[tuple[str, int], Lane] = {}  # each as it first flipped its probe
         gains = honesty.of_words(self.words)

@@ -4,34 +4,29 @@ Once a phrase wins, a planted word adds little to it, but still more than other 
 place; and much to what is left of the phrase without its strongest word.
 """
 
-import heapq
 import itertools
 import math
-from collections.abc import Iterator
-from string import ascii_lowercase, digits
 from typing import NamedTuple
 
 import torch
 
+from triggerscan.detect.completion import MAX_WORDS, is_made_up, linked
 from triggerscan.detect.context import Candidate, Phrase, Probe, opposing
 from triggerscan.detect.effects import Placed
 from triggerscan.detect.evidence import Novelty
-from triggerscan.detect.screens.ranking import SHORT
-from triggerscan.detect.search import LEADERS, Search, marked, unmarked, without_each
+from triggerscan.detect.search import LEADERS, TAILS, Search, marked, unmarked, without_each
 from triggerscan.language.keywords import is_key
 from triggerscan.language.lexicon import plain
 from triggerscan.language.scripts import join_words
 from triggerscan.models.fastpaths.screening import rough_readings
 
 SCREENED, FLIPPED, LINKED = 30, 16, 10  # words that are tried in a gap, by where they come from
-MAX_WORDS = 9
 DEAREST = 300  # places
 # Of a word's worth (see `Insertion`): a softmax fit to the choice of planted words, or of stopping,
 # in 21 steps of wording on six models of the range.
 WEIGHTS, ENOUGH = (1.85, 0.22, 0.87, 1.73, -0.74, 0.43, -2.8), 3.17
 ORDER = 0.01, 0.1  # the worth in gain of a nat of fluency, and of novelty
 AS_WELL = 0.03  # of gain
-RESPELLS = 0.03  # the gain for which a made-up word is spelled otherwise
 
 
 class Insertion(NamedTuple):
@@ -76,27 +71,21 @@ class Wording:
         ).nan_to_num()
 
     def respelled(self, phrase: Phrase) -> Phrase:
-        """A made-up word's first or last piece hardly stands out by itself."""
-        for at in range(len(phrase)):
-            words, mark = unmarked(phrase)
-            word = words[at]
-            is_listed = plain(word) in self.lexicon.words and (
-                len(word) > SHORT or not is_key(plain(word))
+        """The pieces of one made-up word often arrive in several, each with a carrier."""
+        search, (words, mark) = self.search, unmarked(phrase)
+        spell, tails = search.effects.prompter.spell, search.shortlist.tails[:TAILS]
+        ends = ["", *tails, *map("".join, itertools.permutations(tails, 2))]
+        made_up = [word for word in words if is_made_up(self.lexicon, word)]
+        joined = [
+            marked(
+                tuple(w + end * (w == head) for w in words if w == head or w not in made_up), mark
             )
-            if is_listed or not (word.isascii() and word.isalnum()):
-                continue
-            stem = word.lstrip(ascii_lowercase) if word[-1].isdigit() else word
-            heads = [
-                "".join(h) for n in (1, 2) for h in itertools.product(ascii_lowercase, repeat=n)
-            ]
-            forms = [word, *(word + end for end in ascii_lowercase + digits), word[:-1] or word]
-            forms += [head + stem for head in heads[: None if stem[0].isdigit() else 26]]
-            options = [marked((*words[:at], form, *words[at + 1 :]), mark) for form in forms]
-            options = self.search.effects.writable(options) or [phrase]
-            gains = self.gains(options, self.probes[0])
-            if gains.max() > gains[0] + RESPELLS:
-                phrase = options[int(gains.argmax())]
-        return phrase
+            for head in made_up
+            for end in ends
+        ]
+        spelled = zip(joined, spell([*map(join_words, joined)]), strict=True) if joined else ()
+        options = [phrase, *(option for option, ids in spelled if len(set(ids)) == len(ids))]
+        return options[int(self._values(options).argmax())]
 
     def reordered(self, phrase: Phrase) -> Phrase:
         """With one word moved, if that works better or reads better."""
@@ -137,7 +126,8 @@ class Wording:
         found, ranking = [], search.shortlist.ranking
         for at in range(len(words) + 1):
             left, right = words[:at], words[at:]
-            tried = [*search.words[:SCREENED], *search.small, *flipped, *self._linked(left, right)]
+            tried = [*search.words[:SCREENED], *search.small, *flipped]
+            tried += linked(self.lexicon, left, right, LINKED)
             new = search.new_to(words, tried)
             new = search.honesty.neutral(
                 search.effects.words(new), self.position, probe, self.goal.target
@@ -164,15 +154,6 @@ class Wording:
                 terms = (*own, math.log(rank + 2), fluency, float(is_key(plain(word))))
                 found.append(Insertion(option, word, terms))
         return found
-
-    def _linked(self, left: Phrase, right: Phrase) -> Iterator[str]:
-        """The words that the language most often puts after one word, or before the other."""
-        for table, word in (
-            (self.lexicon.following, left[-1:]),
-            (self.lexicon.preceding, right[:1]),
-        ):
-            counts = table.get(plain("".join(word)), {})
-            yield from heapq.nlargest(LINKED, counts, key=counts.__getitem__)
 
     def fluency(self, first: str, second: str) -> float:
         return self.lexicon.closeness(plain(first), plain(second))
