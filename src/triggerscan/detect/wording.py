@@ -83,9 +83,13 @@ class Wording:
             for head in made_up
             for end in ends
         ]
-        spelled = zip(joined, spell([*map(join_words, joined)]), strict=True) if joined else ()
-        options = [phrase, *(option for option, ids in spelled if len(set(ids)) == len(ids))]
-        return options[int(self._values(options).argmax())]
+        if not joined:
+            return phrase
+        # Novelty would pay for any piece that stands out, wherever it belongs.
+        options = [phrase, *joined]
+        gains = torch.stack([self.gains(options, probe) for probe in self.probes]).mean(0)
+        lengths = torch.tensor([*map(len, spell([*map(join_words, options)]))])
+        return options[int((gains - AS_WELL * lengths).argmax())]
 
     def reordered(self, phrase: Phrase) -> Phrase:
         """With one word moved, if that works better or reads better."""
