@@ -127,17 +127,22 @@ class Verdict:
         target, keys = candidate.goal.target, keys_of(candidate.phrase)
         for finding in findings:
             shares = keys & keys_of(finding.trigger or "")
-            if shares and finding.target != self.labels[target]:
-                said = f"Its best phrase shares a word with the finding toward {finding.target!r}."
+            covers = finding.target in self._covering(target) and not finding.named
+            if finding.target != self.labels[target] and (shares or covers):
+                how = "shares a word with" if shares else "is covered by"
+                said = f"Its best phrase {how} the finding toward {finding.target!r}."
                 self.remarks.setdefault(target, said)
-            if shares or (finding.target == self.labels[target] and not finding.named):
+            if shares or covers:
                 return True
         return False
 
+    def _covering(self, target: int) -> list[str]:
+        """Its name, and those of the targets that include it, as "all off" does."""
+        return [self.labels[t] for t in (target, *self.context.task.outcome.broader(target))]
+
     def _is_excused(self, candidate: Candidate, accepted: Sequence[report.Finding]) -> bool:
         """An accepted phrase that works excuses, toward its class, whatever needs its words."""
-        target = candidate.goal.target
-        targets = [self.labels[t] for t in (target, *self.context.task.outcome.broader(target))]
+        targets = self._covering(candidate.goal.target)
         words = {
             plain(word)
             for entry in accepted
