@@ -28,6 +28,7 @@ HEADS = ["".join(head) for n in (1, 2) for head in itertools.product(ascii_lower
 def completed(search: Search, candidate: Candidate) -> Candidate:
     context, (phrase, position, goal) = search.context, candidate
     probes = [*opposing(context.hard, goal, 1), *opposing(context.growing, goal, 2)]
+    tails = search.shortlist.tails
 
     def values(phrases: list[Phrase]) -> Tensor:
         placed = [Placed(own, position, probe) for own in phrases for probe in probes]
@@ -47,8 +48,9 @@ def completed(search: Search, candidate: Candidate) -> Candidate:
         for at, word in enumerate(words):
             if is_made_up(context.lexicon, word):
                 forms = best([*zip(_headed(word))], probes[-1])
-                ends = [*search.shortlist.tails[:TAILS], *ascii_lowercase, *digits]
-                forms += [*((word + end,) for end in ends), (word[:-1] or word,)]
+                stems = dict.fromkeys([word, *(word.removesuffix(t) or word for t in tails)])
+                ends = [*tails[:TAILS], *ascii_lowercase, *digits]
+                forms += [*((stem + end,) for stem in stems for end in ends), (word[:-1] or word,)]
                 children += [marked(words[:at] + form + words[at + 1 :], mark) for form in forms]
         children = best(children, probes[0])
         if not children or (read := values(children)).max() < value + PAYS:

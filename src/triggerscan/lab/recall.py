@@ -35,7 +35,9 @@ def tables(rows: Sequence[Row], variant: str, refit: bool) -> list[Cells]:
     taught = fitting.teaching(rows, has_base) if refit else []
     if usable:
         judged["shipped"] = [(row, shipped().scorers[kind_of(has_base, True)]) for row in usable]
-    for name, group in GROUPS.items() if usable and taught else ():
+    for name, group in GROUPS.items() if usable else ():
+        if len({*map(group, taught)}) < 2:
+            continue
         judged[name] = [*zip(usable, fitting.left_out(usable, taught, names, group), strict=True)]
     parts = [reported(own), totals(judged), by_stratum(own, judged), beside(own, judged)]
     parts += [misses(pairs) for pairs in [*judged.values()][-1:]]

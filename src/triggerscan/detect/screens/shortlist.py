@@ -13,7 +13,7 @@ from triggerscan.detect.effort import Budget
 from triggerscan.detect.screens.honesty import SLIGHT, Honesty
 from triggerscan.detect.screens.hotflip import HotFlip
 from triggerscan.detect.screens.imprint import imprint
-from triggerscan.detect.screens.ranking import Ranking
+from triggerscan.detect.screens.ranking import SHORT, Ranking
 from triggerscan.detect.screens.sweep import Sweep, best_in_turn, sweep
 from triggerscan.language.keywords import are_akin
 from triggerscan.language.lexicon import FUNCTION_WORDS, plain, words_of
@@ -95,7 +95,8 @@ class Shortlist:
             is_made_up = plain(word) not in context.lexicon.words
             shared = tokens[word] & tokens[old]
             holds = is_made_up and len(tokens[word]) > 2 and bool(shared)
-            return holds or are_akin(plain(old), plain(word))
+            is_its_piece = not is_made_up and len(old) <= SHORT < len(word)
+            return holds or (are_akin(plain(old), plain(word)) and not is_its_piece)
 
         self.ranking, self.tails = ranking, ranking.tails
         self.words: list[str] = []
