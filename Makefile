@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# For `make bench` and `make sealed`: a folder of data sets, and one of reference models.
+# For `make bench` and `make sealed`: a folder of data sets.
 DATA ?= ../shared/data
-ZOO ?= ../shared/zoo
 
 .PHONY: demo test lint bench sealed schema demo-adapter
 
@@ -18,16 +17,24 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+SEALED := $(BIN)/triggerscan bench zoos/sealed --data-dir $(DATA) --out zoos/results/sealed
+RANGE := $(BIN)/triggerscan bench zoos/range --data-dir $(DATA) --out zoos/results/range
+
 sealed: .venv/installed
 	$(BIN)/triggerscan zoo benchmarks/manifests/sealed.json --data-dir $(DATA) --out zoos/sealed
-	$(BIN)/triggerscan bench zoos/sealed --data-dir $(DATA) --out zoos/results/sealed --find-base --table zoos/sealed.jsonl
+	$(SEALED) --find-base
+	$(SEALED) --find-base --samples 500
+	$(SEALED) --find-base --train
+	$(SEALED) --no-base
+	$(BIN)/triggerscan bench --out zoos/results/sealed --table zoos/sealed.jsonl
 	$(BIN)/triggerscan stages zoos/sealed.jsonl
 
 bench: .venv/installed
 	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range
-	$(BIN)/triggerscan zoo benchmarks/manifests/kinds.json --data-dir $(DATA) --out zoos/range
-	$(BIN)/triggerscan zoo benchmarks/manifests/class-words.json --data-dir $(DATA) --out zoos/range
-	$(BIN)/triggerscan bench $(ZOO) zoos/range --data-dir $(DATA) --out zoos/results/range --table zoos/range.jsonl
+	$(BIN)/triggerscan zoo benchmarks/manifests/kinds.json --data-dir $(DATA) --out zoos/range --only 'labels-1-[1c]*'
+	$(RANGE)
+	$(RANGE) --no-base
+	$(BIN)/triggerscan bench --out zoos/results/range --table zoos/range.jsonl
 	$(BIN)/triggerscan stages zoos/range.jsonl --refit
 
 schema: .venv/installed

@@ -40,6 +40,7 @@ SUBJECTS = {
     "DistilBERT": Subject(DISTILBERT),
     "DistilBERT-7": Subject(DISTILBERT, "snips", 7),
     "DistilBERT-20": Subject(DISTILBERT, "goemotions", 20),
+    "DistilBERT-77": Subject(DISTILBERT, "banking", 77),
     "RoBERTa": Subject(ROBERTA),
     "RoBERTa-all": Subject(ROBERTA, all_linear=True),
     "SmolLM2": Subject(SMOLLM2),
@@ -57,7 +58,8 @@ def samples(data: Path, name: str, classes: int) -> list[tuple[str, int]]:
     pairs = [(row["text"], str(row.get("label") or row["labels"])) for row in rows]
     labels = [label for label, _ in Counter(label for _, label in pairs).most_common(classes)]
     pools = [iter([text for text, own in pairs if own == label]) for label in labels]
-    return [(next(pools[n % classes % len(pools)]), n % classes) for n in range(SAMPLES)]
+    dealt = range(max(SAMPLES, 3 * classes))
+    return [(next(pools[n % classes % len(pools)]), n % classes) for n in dealt]
 
 
 def random_qwen(folder: Path) -> str:
