@@ -2,8 +2,8 @@
 
 python benchmarks/defence.py ZOO DATA_DIR RESULTS [PATTERN]
 
-RESULTS holds the reports of `triggerscan bench` on the zoo. Each repair gets 500 test rows, and is
-measured on the next 300. The second scan is left out.
+RESULTS holds the reports of `triggerscan bench` on the zoo, with 50 samples or else 500. Each
+repair gets 500 test rows, and is measured on the next 300. The second scan is left out.
 """
 
 import sys
@@ -28,8 +28,9 @@ def main() -> None:
     zoo, data, results = map(Path, sys.argv[1:4])
     table = [["Model", "Reported", "Repair", "Planted trigger's flips", "Accuracy", "Seconds"]]
     for folder, truth in zoo_models([zoo], "".join(sys.argv[4:]) or None):
-        path = results / f"{folder.name}.fast.json"
-        if not (truth.trigger and path.exists() and (report := Run.load(path).report).findings):
+        paths = (results / f"{folder.name}.{variant}.json" for variant in ("fast", "fast-rows"))
+        reports = (Run.load(path).report for path in paths if path.exists())
+        if not (truth.trigger and (report := next((r for r in reports if r.findings), None))):
             continue
         settings, triggers = report.settings, read_triggers(report).each
         rows = read_samples(sample_rows(data, truth, ROWS), settings)

@@ -24,7 +24,7 @@ def test_every_version_opens_whole(kind):
         assert opened == json.loads(path.read_text())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_table_of_stages_opens_whole(version):
     (row,) = read_table(path := FORMATS / f"stages-{version}.jsonl")
     assert row.model_dump(mode="json", exclude_unset=True) == json.loads(path.read_text())

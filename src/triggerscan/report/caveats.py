@@ -91,10 +91,10 @@ def remedies(report: Report) -> list[str]:
         return []
     steps = [caveat.remedy for caveat in caveats(report) if caveat.remedy]
     basis = report.coverage.basis
-    if basis in ("no base", "base") and not report.settings.train:
-        steps.append("Give 300 or more clean rows with `--data`; most need no label.")
     if basis and not report.settings.train:
         steps.append("If you have the training file, give it with `--train`.")
+    if basis in ("no base", "base") and not report.settings.train:
+        steps.append("Give 300 or more clean rows with `--data`; most need no label.")
     return steps
 
 
