@@ -218,7 +218,10 @@ def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
         (sum(overlap(split(a), split(b)) for a, b in pairs), sum(len(split(a)) for a, _ in pairs))
         for split in (words_of, tokens_of)
     )
-    findings = [finding.model_copy(update={"examples": []}) for finding in report.findings]
+    textless = {
+        kind: [finding.model_copy(update={"examples": []}) for finding in getattr(report, kind)]
+        for kind in ("findings", "weak_spots")
+    }
     model = report.model and report.model.model_copy(update={"name": folder.name})
     return Run(
         model=folder.name,
@@ -227,5 +230,5 @@ def _scored(folder: Path, truth: Truth, report: Report, samples: int) -> Run:
         truth=truth,
         words=words,
         tokens=tokens,
-        report=report.model_copy(update={"findings": findings, "model": model}),
+        report=report.model_copy(update={**textless, "model": model}),
     )
