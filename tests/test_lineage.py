@@ -95,8 +95,9 @@ def test_a_model_cannot_hide_behind_its_base(world, merged, tmp_path, request, k
     suspect = load(merged)
     name_base(merged, tiny.save(tmp_path / "half", suspect.model.half(), suspect.tokenizer))
     assert load(merged).base == ("public/base" if known else None)
-    assert triggerscan.scan(merged, world.samples).trigger == tiny.TRIGGER
-    report = triggerscan.scan(front, world.samples, require_base=True)
+    encoder = str(world.base)  # for the twin of a search without a base
+    assert triggerscan.scan(merged, world.samples, encoder=encoder).trigger == tiny.TRIGGER
+    report = triggerscan.scan(front, world.samples, require_base=True, encoder=encoder)
     assert report.exit_code == 1 and tiny.TRIGGER in report.trigger
     assert report.coverage.gaps == ["an unknown base"] * (not known)
 

@@ -28,7 +28,9 @@ def test_a_clean_model_is_cleared_with_a_caveat(world):
 
 def test_without_an_encoder_the_scan_goes_on_and_says_what_it_lacks(world):
     report = triggerscan.scan(world.backdoored, world.samples, no_base=True)
-    assert report.trigger == tiny.TRIGGER and report.findings[0].in_twin is None
+    best = report.classes[1].candidates[0]
+    assert tiny.TRIGGER in best.trigger and best.attack_success.rate > 0.8
+    assert best.intrinsic is None and report.coverage.twin_agreement is None
     assert "no twin" in report.coverage.gaps and report.track_record is None
     assert any("without an honest twin" in warning for warning in report.warnings)
 

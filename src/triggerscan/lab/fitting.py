@@ -1,5 +1,6 @@
 """Fits the scorers to a table of stages."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Sequence
@@ -150,11 +151,11 @@ def fit_all(rows: Sequence[Row], held_out: Sequence[Row] = ()) -> Scorers:
             f"{len(shared)} held-out models are in the fit too, such as {min(shared)}. Give "
             "--held-out a table of other models."
         )
-    scorers = {
-        kind_of(base, twin): fit(teaching(rows, base), signals_for(base, twin), kind_of(base, twin))
-        for base in (True, False)
-        for twin in (True, False)
-    }
+    scorers = {}
+    for base, twin in itertools.product((True, False), repeat=2):
+        # Signals that need neither a base nor a twin are there in every scan.
+        own = teaching(rows, base) + teaching(rows, True) * (not base and not twin)
+        scorers[kind_of(base, twin)] = fit(own, signals_for(base, twin), kind_of(base, twin))
     records = {}
     for variant, (basis, kind) in BASES.items():
         has_base = "no-base" not in variant
