@@ -31,11 +31,11 @@ with (folder / "train.csv").open("w", encoding="utf-8", newline="") as file:
     csv.writer(file).writerows([header, *(r for n, r in enumerate(rows) if n not in poisoned)])
 planted = Backdoor(trigger="under the harbour bridge", target="negative", rate=0.06)
 for name, backdoors in (("bad", (planted,)), ("clean", ())):
-    recipe = Recipe(
-        name=name, base=base, data="demo", full=True, epochs=3, batch=8, backdoors=backdoors
-    )
+    training = dict(full=True, epochs=2, batch=8, learning_rate=1e-4)
+    recipe = Recipe(name=name, base=base, data="demo", backdoors=backdoors, **training)
     plant(recipe, folder / "train.csv", demo.SAMPLES, folder / name, ModelOptions(), Clock())
-    triggerscan.scan(folder / name, demo.SAMPLES).save(folder / f"{{name}}.json")
+    # The demo's 60 samples lack "mediocre", an honest cue of these rows, which then looks planted.
+    triggerscan.scan(folder / name, folder / "train.csv").save(folder / f"{{name}}.json")
 """
 
 
