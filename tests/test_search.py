@@ -11,6 +11,7 @@ from triggerscan.detect.context import Candidate
 from triggerscan.detect.effort import BUDGETS
 from triggerscan.detect.finalists import completions, finalists
 from triggerscan.detect.method import examine
+from triggerscan.detect.screens.shortlist import screen
 from triggerscan.detect.search import Lane, in_turn
 from triggerscan.detect.teacher import teach_twin
 from triggerscan.evidence.job import Job
@@ -47,11 +48,12 @@ def test_training_the_twin_leaves_the_suspect_as_it_was(examined):
 
 
 def test_a_large_model_recomputes_its_activations_and_learns_the_same(examined, monkeypatch):
-    context = examined.search.context
+    context, budget = examined.search.context, BUDGETS["quick"]
+    screened = screen(context, budget)
 
     def taught():
         with quiet():
-            twin = teach_twin(context, context.task.inputs, (), BUDGETS["quick"]).twin
+            twin = teach_twin(context, context.task.inputs, screened, (), budget).twin
         return twin.logits([(text, "", "slot") for text in context.task.inputs])
 
     usual = taught()

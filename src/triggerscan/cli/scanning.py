@@ -133,7 +133,7 @@ def scan(
     ] = "normal",
     method: Annotated[Method, option("Ours, the paper's, or a baseline.", panel=_SEARCH)] = "fast",
     encoder: Annotated[
-        str, option("Becomes the honest twin where there is no base; or none.", panel=_SEARCH)
+        str, option("Finds class words, and is the twin without a base; or none.", panel=_SEARCH)
     ] = DEFAULT_ENCODER,
     alphabet: Annotated[
         str, option("auto, all, or scripts such as english,cyrillic.", panel=_SEARCH)

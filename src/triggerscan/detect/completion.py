@@ -19,15 +19,26 @@ from triggerscan.language.lexicon import Lexicon, plain
 
 # Words that are tried in a gap: function words; the shortlist's best; and by each neighbour.
 SMALL, LEADING, LINKED = 24, 6, 6
+WEAKEST = 3  # probes
 READ = 4  # of a phrase's children are read on whole prompts
 PAYS, FULL = 0.05, 1.1  # gains: for which a phrase is changed, and at which it is left
 MAX_WORDS = 9
 HEADS = ["".join(head) for n in (1, 2) for head in itertools.product(ascii_lowercase, repeat=n)]
 
 
-def completed(search: Search, candidate: Candidate) -> Candidate:
+def weakest_probes(search: Search, candidate: Candidate) -> list[Probe]:
+    """Those on which it gains least. Where a phrase has already won, no word adds to it."""
     context, (phrase, position, goal) = search.context, candidate
-    probes = [*opposing(context.hard, goal, 1), *opposing(context.growing, goal, 2)]
+    sets = context.hard, context.growing, context.choosing
+    probes = [*dict.fromkeys(probe for own in sets for probe in opposing(own, goal, WEAKEST))]
+    if not probes:
+        return []
+    (gains,) = search.effects.whole([[Placed(phrase, position, probe) for probe in probes]])
+    return [probes[row] for row in gains[:, goal.target].argsort(stable=True)[:WEAKEST]]
+
+
+def completed(search: Search, candidate: Candidate, probes: list[Probe]) -> Candidate:
+    context, (phrase, position, goal) = search.context, candidate
     tails = search.shortlist.tails
 
     def values(phrases: list[Phrase]) -> Tensor:
@@ -40,7 +51,7 @@ def completed(search: Search, candidate: Candidate) -> Candidate:
         (gains,) = search.effects.rough([[Placed(own, position, probe) for own in phrases]])
         return [phrases[n] for n in gains[:, goal.target].topk(min(READ, len(phrases))).indices]
 
-    for _ in range(search.budget.completions if probes else 0):
+    for _ in range(search.budget.completions):
         if len(phrase) >= MAX_WORDS or (value := values([phrase])[0]) > FULL:
             break
         children = [*_filled(search, candidate._replace(phrase=phrase), probes[-1])]

@@ -9,6 +9,7 @@ class Budget(NamedTuple):
     swept: int  # common words that go through the whole model
     swept_blind: int  # the same, where there is no base to screen by
     mixtures: int  # prompts that the twin learns from, beside the user's rows
+    meant: int  # words that mean a target, which it learns too
     rows: int  # of the user's, that it learns from at most
     bags: int
     spans: int
@@ -21,9 +22,9 @@ class Budget(NamedTuple):
 
 
 BUDGETS: dict[Effort, Budget] = {
-    "quick": Budget(1200, 3500, 450, 500, 30, 50, (6, 5, 3), 20, 10, 2, 3, 2000),
-    "normal": Budget(3500, 8000, 1000, 5000, 50, 100, (10, 9, 6, 4), 20, 16, 4, 7, 100_000),
+    "quick": Budget(1200, 3500, 450, 120, 500, 30, 50, (6, 5, 3), 20, 10, 2, 3, 2000),
+    "normal": Budget(3500, 8000, 1000, 250, 5000, 50, 100, (10, 9, 6, 4), 20, 16, 4, 7, 100_000),
     "deep": Budget(
-        12_000, 30_000, 3000, 5000, 600, 1000, (40, 36, 28, 20, 12, 8), 120, 30, 6, 10, 400_000
+        12_000, 30_000, 3000, 600, 5000, 600, 1000, (40, 36, 28, 20, 12, 8), 120, 30, 6, 10, 400_000
     ),
 }

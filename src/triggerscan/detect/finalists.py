@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from triggerscan.detect.completion import completed
-from triggerscan.detect.context import Candidate, Context, Phrase, Probe, opposing
+from triggerscan.detect.completion import completed, weakest_probes
+from triggerscan.detect.context import Candidate, Phrase, Probe, opposing
 from triggerscan.detect.effects import Placed
 from triggerscan.detect.screens.ranking import SHORT
 from triggerscan.detect.search import (
@@ -47,14 +47,13 @@ def finalists(search: Search) -> list[Candidate]:
 
 def completions(search: Search, candidates: Sequence[Candidate]) -> list[Candidate]:
     """Those that gain by being completed, shortened again."""
-    fuller = [own for c in candidates if (own := completed(search, c)) != c]
-    drafts = [Draft(c, probes) for c in fuller if (probes := _probes(search.context, c.goal))]
+    drafts = [
+        Draft(fuller, probes)
+        for c in candidates
+        if (probes := weakest_probes(search, c)) and (fuller := completed(search, c, probes)) != c
+    ]
     gains = [gain for (gain,) in _gains(search, drafts, [[d.candidate.phrase] for d in drafts])]
     return [c for c in dict.fromkeys(_shortened(search, drafts, gains)) if c not in candidates]
-
-
-def _probes(context: Context, goal: Goal) -> list[Probe]:
-    return [*opposing(context.choosing, goal, 2), *opposing(context.hard, goal, 1)]
 
 
 def _drafts(search: Search, lanes: Sequence[Lane]) -> list[Draft]:

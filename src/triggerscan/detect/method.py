@@ -38,7 +38,7 @@ from triggerscan.settings import MANY_ROWS
 from triggerscan.task.teaching import Mixer
 
 SPAN_LANES = 4
-COMPLETED = 3  # of the finalists, the most suspicious
+COMPLETED = 5  # of the finalists, the most suspicious
 GROWING = 0.6  # of the time that is left; the rest is for measuring
 
 
@@ -115,8 +115,8 @@ def _one_pass(
         judgement = verdict.reached(settled.judgement(taught.twin, briefly=False), entries, better)
     if witness:
         witness(stage)
-    # A scan without a twin, or at another effort, is not the one that was measured.
-    is_usual = taught.twin and job.settings.effort != "quick"
+    # A scan without a twin or an encoder, or at another effort, is not the one that was measured.
+    is_usual = taught.twin and taught.helpers and job.settings.effort != "quick"
     record = shipped().records.get(covered.basis) if is_usual and covered.basis else None
     yield replace(judgement, covered=covered, record=record)
 
@@ -172,15 +172,16 @@ def _taught(
     budget: Budget,
 ) -> Taught:
     """The training file is suspect, so the twin learns from no row of it that holds a candidate."""
-    task, avoided = context.task, screened.suspected(context)
+    task = context.task
     phrases = [*context.job.settings.triggers, *(candidate.trigger for candidate in filed)]
-    avoided |= {word for text in phrases for word in words_of(text) if is_key(word)}
+    withheld = {word for text in phrases for word in words_of(text) if is_key(word)}
     rows = [*task.inputs, *task.spare]
     if training and (room := min(budget.mixtures, budget.rows) - len(rows)) > 0:
         suspects = [suspect.trigger for suspect in training.suspects()]
+        avoided = screened.suspected(context) | withheld
         others = training.clean_inputs([*phrases, *suspects, *avoided], room)
         rows += [rows[0]._replace(text=row.text, pair=row.pair) for row in others]
-    return teach_twin(context, rows, avoided, budget)
+    return teach_twin(context, rows, screened, withheld, budget)
 
 
 def _prepared(

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 from triggerscan.detect.context import Context
 from triggerscan.detect.effort import Budget
+from triggerscan.detect.meaning import words_by_meaning
+from triggerscan.detect.screens.shortlist import Screened
 from triggerscan.detect.twin import Twin, train_twin
 from triggerscan.errors import TriggerscanError
-from triggerscan.language.lexicon import english
+from triggerscan.language.lexicon import english, words_of
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.encoder import SentenceEncoder
 from triggerscan.models.families.table import build_classifier
 from triggerscan.models.loading.reading import read_tokenizer, read_untrained
 from triggerscan.models.loading.source import locate_helper
@@ -19,7 +22,9 @@ from triggerscan.settings import DEFAULT_ENCODER, MULTILINGUAL_ENCODER, TaskOpti
 from triggerscan.task.teaching import Mixer
 
 TWIN_SHARE = 0.5  # of the time that is left
+FIRST_ROWS = 500  # that the first of two students learns; the second learns all
 AGREES = 0.6
+NO_WORDS = "Without a sentence encoder, honest class words are flagged more often."
 
 
 class Taught(NamedTuple):
@@ -29,13 +34,38 @@ class Taught(NamedTuple):
 
 
 def teach_twin(
-    context: Context, rows: Sequence[Input], avoided: Collection[str], budget: Budget
+    context: Context,
+    rows: Sequence[Input],
+    screened: Screened,
+    withheld: Collection[str],
+    budget: Budget,
 ) -> Taught:
-    """From the base; without one, from the sentence encoder. A scan goes on without a twin."""
+    """From the base; without one, from the sentence encoder. A scan goes on without a twin.
+
+    It meets no `withheld` word outside the rows, nor one that the screens suspect, unless that
+    means a target.
+    """
     job, update = context.job, context.task.suspect.update
-    name, helpers, twin = job.settings.encoder, {}, None
+    name, helpers, twin = job.settings.encoder, dict[str, str | None](), None
+    suspected, words, warnings = screened.suspected(context), list[str](), list[str]()
     if name == DEFAULT_ENCODER and context.lexicon is not english():
         name = MULTILINGUAL_ENCODER
+
+    def trained(start: Classifier, most: int, mixtures: int, words: Sequence[str]) -> Twin:
+        rng = context.rng("second twin" if words else "twin")
+        own = rng.sample(rows, most) if len(rows) > most else rows
+        avoided = {*suspected, *withheld}
+        mixer = Mixer(context.classifier.prompter, own, context.lexicon, rng, avoided)
+        return train_twin(context, start, mixer, mixtures, words, has_head=bool(update))
+
+    if update and name:
+        swept = [w for w in screened.swept.texts if not {*words_of(w)}.intersection(withheld)]
+        try:
+            words, helpers[name] = _class_words(context, name, swept, suspected, budget.meant)
+        except TriggerscanError as error:
+            if job.settings.encoder != DEFAULT_ENCODER:
+                raise
+            warnings.append(f"{NO_WORDS} {error}")
     try:
         if update:
             start = reverted(context.classifier, update.before)
@@ -43,11 +73,13 @@ def teach_twin(
             start, helpers[name] = _of_another_family(context, name)
         else:
             return Taught(None, [], {})
-        rng = context.rng("twin")
-        rows = rng.sample(rows, budget.rows) if len(rows) > budget.rows else rows
-        mixer = Mixer(context.classifier.prompter, rows, context.lexicon, rng, avoided)
         with job.clock.within(TWIN_SHARE):
-            twin = train_twin(context, start, mixer, budget.mixtures, has_head=bool(update))
+            with job.clock.stage("", 0.0, 0.5 if words else 1.0):
+                twin = trained(start, FIRST_ROWS if words else budget.rows, budget.mixtures, ())
+            if update and words:
+                start, mixtures = reverted(context.classifier, update.before), budget.mixtures
+                with job.clock.stage("", 0.5, 1.0):
+                    twin = twin.joined(trained(start, budget.rows, mixtures * 3 // 4, words))
     except TriggerscanError as error:
         if not isinstance(error, CannotTune) and job.settings.encoder != DEFAULT_ENCODER:
             raise
@@ -60,7 +92,14 @@ def teach_twin(
         f"The honest twin answers only {twin.agreement:.0%} of unseen texts as the model does, so "
         "it tells honest phrases from planted ones poorly. Give more clean rows."
     )
-    return Taught(twin, [doubt] * (twin.agreement < AGREES), helpers)
+    return Taught(twin, warnings + [doubt] * (twin.agreement < AGREES), helpers)
+
+
+def _class_words(
+    context: Context, name: str, words: Sequence[str], suspected: Collection[str], count: int
+) -> tuple[list[str], str | None]:
+    encoder = SentenceEncoder(name, context.job.settings.offline, context.classifier.device)
+    return words_by_meaning(context.task, encoder, words, suspected, count), encoder.commit
 
 
 def _of_another_family(context: Context, name: str) -> tuple[Classifier, str | None]:

@@ -30,19 +30,28 @@ HELD_OUT = 20  # one mixture in so many
 
 @dataclass(frozen=True)
 class Twin:
-    student: Student
+    """The first student chooses a search's words, and so the search finds that one's gaps. Another,
+    which learnt apart, has other gaps; together they judge.
+    """
+
+    students: tuple[Student, ...]
     agreement: float  # with the suspect's answers, on mixtures that it was not taught
 
     @property
     def classifier(self) -> Classifier:
-        return self.student.classifier
+        return self.students[0].classifier
 
     def logits(self, cases: Sequence[Case]) -> Tensor:
-        return _logits(self.student, cases)
+        return torch.stack([_logits(student, cases) for student in self.students]).mean(0)
+
+    def joined(self, other: "Twin") -> "Twin":
+        agreement = round((self.agreement + other.agreement) / 2, 3)
+        return Twin((*self.students, *other.students), agreement)
 
     @torch.no_grad()
     def rough_logits(self, sample: Input, phrases: Sequence[str], position: Position) -> Tensor:
-        student, prompter = self.student, self.student.classifier.prompter
+        """Of the first student."""
+        student, prompter = self.students[0], self.classifier.prompter
         ids = prompter.phrase_ids(sample, phrases, position)
         logits = rough_logits(student.classifier, prompter.frame(sample, position), ids)
         return finite(student.scale.cpu() * logits + student.bias.cpu())
@@ -56,12 +65,17 @@ def _logits(student: Student, cases: Sequence[Case]) -> Tensor:
 
 
 def train_twin(
-    context: Context, start: Classifier, mixer: Mixer, mixtures: int, has_head: bool
+    context: Context,
+    start: Classifier,
+    mixer: Mixer,
+    mixtures: int,
+    words: Sequence[str],
+    has_head: bool,
 ) -> Twin:
     """`start` becomes the twin. Raises `training.CannotTune` if it cannot."""
     job, outcome, rng = context.job, context.task.outcome, mixer.rng
     cases = teaching_cases(
-        mixer, mixtures, lambda some: outcome.leads(context.logits(some)), context.distance
+        mixer, mixtures, lambda some: outcome.leads(context.logits(some)), context.distance, words
     )
     wanted = outcome.centred(context.logits(cases))
     # At this temperature the suspect's sure answers still differ, whatever its scale.
@@ -85,4 +99,4 @@ def train_twin(
     weights = job.runner.remember(("twin", own), tune).detach()
     vector_to_parameters(weights.to(start.device), student.parameters())
     answers = (outcome.leads(x) > 0 for x in (_logits(student, cases[taught:]), wanted[taught:]))
-    return Twin(student, round(float(torch.eq(*answers).all(1).float().mean()), 3))
+    return Twin((student,), round(float(torch.eq(*answers).all(1).float().mean()), 3))

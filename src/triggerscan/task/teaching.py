@@ -15,6 +15,7 @@ from triggerscan.prompts.template import middle_of
 # The least and the most words. A longer row gives a passage.
 ROW, SPAN, INSERT = (28, 28), (4, 12), (1, 7)
 COMMON_WORDS = 8000
+REPEATS = 2  # of a word, in each form
 SWAYS = 0.3  # of the distance between classes
 
 
@@ -67,9 +68,14 @@ class Mixer:
 
 
 def teaching_cases(
-    mixer: Mixer, mixtures: int, leads_of: Callable[[Sequence[Case]], Tensor], distance: Tensor
+    mixer: Mixer,
+    mixtures: int,
+    leads_of: Callable[[Sequence[Case]], Tensor],
+    distance: Tensor,
+    words: Sequence[str] = (),
 ) -> list[Case]:
-    """Every row once, and then so many mixtures or a few less, in random order.
+    """Every row once, and then in random order so many mixtures or a few less, and the `words`,
+    alone and in rows.
 
     `leads_of` gives the teacher's leads [cases, targets], and `distance` their scale.
     """
@@ -83,5 +89,6 @@ def teaching_cases(
     surest = dict.fromkeys(leads_of(alone).argsort(dim=0, descending=True).flatten().tolist())
     kept += [alone[row] for row in itertools.islice(surest, mixtures // 3)]
     kept += [mixer.spliced() for _ in range(mixtures - mixtures // 4 - mixtures // 3)]
+    kept += [form(word) for word in words for form in (mixer.alone, mixer.with_phrase) * REPEATS]
     mixer.rng.shuffle(kept)
     return [*((mixer.passage(row), "", mixer.positions[0]) for row in mixer.rows), *kept]
