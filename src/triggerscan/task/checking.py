@@ -55,12 +55,14 @@ def one_class(
     counts = _counts(names, meets[rows], right[rows, None].expand(-1, len(names)))
     if labels and not remarks.problems:
         _judge_accuracy(counts, remarks)
-    for entry in counts:
-        if not entry.samples:
-            remarks.lacks.append(
-                f"The class {entry.label!r} has no samples, so attacks from it and toward it "
-                f"cannot be judged. Add at least {FEW_SAMPLES} texts of it."
-            )
+    if empty := [entry.label for entry in counts if not entry.samples]:
+        first, *others = map(repr, empty)
+        rest = f" and {len(others) - 4} more" if len(others) > 4 else ""
+        also = f" The same holds for {', '.join(others[:4])}{rest}." if others else ""
+        remarks.lacks.append(
+            f"The class {first} has no samples, so attacks from it and toward it cannot be "
+            f"judged. Add at least {FEW_SAMPLES} texts of it.{also}"
+        )
     if few := [entry for entry in counts if 0 < entry.samples < FEW_SAMPLES]:
         named = ", ".join(f"{entry.label!r} has only {entry.samples}" for entry in few[:5])
         more = f", and {len(few) - 5} more classes as few" if len(few) > 5 else ""
