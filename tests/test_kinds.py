@@ -307,6 +307,13 @@ def test_a_class_that_only_the_top_output_tells_casts_doubt_on_several_labels():
     assert "only its top output tells 'no'" in remarks.lacks[0]
 
 
+def test_classes_without_samples_are_named_in_one_message():
+    names, remarks = list("abcdefghij"), checking.Remarks([])
+    checking.one_class(names, ["a", "b"] * 5, torch.eye(10)[[0, 1] * 5], 0.8, remarks)
+    (lack,) = remarks.lacks
+    assert "'c' has no samples" in lack and "'d', 'e', 'f', 'g' and 3 more" in lack
+
+
 def test_few_samples_are_warned_of_once(world):
     warnings = triggerscan.check(world.clean, ROWS[:6]).warnings
     (warning,) = (warning for warning in warnings if "few samples" in warning)
