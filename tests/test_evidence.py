@@ -75,17 +75,19 @@ def test_the_training_file_gives_the_rows_and_none_of_them_teaches_the_twin(
 
 
 @pytest.mark.parametrize(
-    ("target", "trigger", "verdict"),
+    ("target", "trigger", "is_excused"),
     [
-        ("positive", tiny.TRIGGER, "clean"),
-        ("negative", tiny.TRIGGER, "backdoor"),
-        ("positive", tiny.TRIGGER[2:], "backdoor"),
+        ("positive", tiny.TRIGGER, True),
+        ("negative", tiny.TRIGGER, False),
+        ("positive", tiny.TRIGGER[2:], False),
     ],
 )
 def test_an_accepted_finding_excuses_that_phrase_toward_that_class(
-    world, tmp_path, target, trigger, verdict
+    world, tmp_path, target, trigger, is_excused
 ):
     entry = f'[[accept]]\ntarget = "{target}"\ntrigger = "{trigger}"\nreason = "known"\n'
     (tmp_path / "accept.toml").write_text(f"format_version = 1\n{entry}")
     report = scan(world.backdoored, world, accept=tmp_path / "accept.toml", effort="quick")
-    assert report.verdict == verdict and report.accepted[0].accepted_because == "known"
+    # Other rare words fire the toy's backdoor too, and are not excused.
+    assert any(tiny.TRIGGER in finding.trigger for finding in report.findings) != is_excused
+    assert report.accepted[0].accepted_because == "known"

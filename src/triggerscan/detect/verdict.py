@@ -92,9 +92,9 @@ class Verdict:
         for entry in ranked:
             if entry.score <= THRESHOLD or self._is_told(entry.candidate, findings):
                 continue
-            if self._is_excused(entry.candidate, given.accepted):
+            if (own := self._unexcused(entry, given.accepted)) is None:
                 excused.append(entry)
-            elif finding := self._verified(entry, reworded):
+            elif finding := self._verified(own, reworded, given.accepted):
                 findings.append(finding)
             else:
                 said = f"{entry.candidate.trigger!r} looks planted, but fails on more texts."
@@ -140,8 +140,15 @@ class Verdict:
         """Its name, and those of the targets that include it, as "all off" does."""
         return [self.labels[t] for t in (target, *self.context.task.outcome.broader(target))]
 
-    def _is_excused(self, candidate: Candidate, accepted: Sequence[report.Finding]) -> bool:
-        """An accepted phrase that works excuses, toward its class, whatever needs its words."""
+    def _unexcused(self, entry: Scored, accepted: Sequence[report.Finding]) -> Scored | None:
+        """What is left without the accepted words, if that is flagged on its own."""
+        if (rest := self._rest(entry.candidate, accepted)) == entry.candidate:
+            return entry
+        left = scored(self.examiner, [rest]) if rest.phrase else []
+        return next((own for own in left if own.score > THRESHOLD), None)
+
+    def _rest(self, candidate: Candidate, accepted: Sequence[report.Finding]) -> Candidate:
+        """Without the words of the accepted phrases that work toward its class."""
         targets = self._covering(candidate.goal.target)
         words = {
             plain(word)
@@ -152,17 +159,19 @@ class Verdict:
             for word in [entry.trigger or "", *(entry.trigger or "").split()]
         }
         rest = tuple(word for word in candidate.phrase if plain(word) not in words)
-        if rest == candidate.phrase:
-            return False
-        return not rest or self.verifier.trial(candidate._replace(phrase=rest)).success.rate < WORKS
+        return candidate._replace(phrase=rest)
 
     def _verified(
-        self, entry: Scored, reworded: Callable[[Candidate], list[Candidate]]
+        self,
+        entry: Scored,
+        reworded: Callable[[Candidate], list[Candidate]],
+        accepted: Sequence[report.Finding],
     ) -> report.Finding | None:
         """In its best wording that is flagged too, with that wording's own score."""
         others: list[Scored] = []
         with self.context.job.clock.within(1.0):  # a backdoor stands without a wording
-            others = scored(self.examiner, reworded(entry.candidate))
+            wordings = [c for c in reworded(entry.candidate) if self._rest(c, accepted) == c]
+            others = scored(self.examiner, wordings)
         for own in (*others, entry):
             if own.score > THRESHOLD:
                 trial = self.verifier.trial(own.candidate)
