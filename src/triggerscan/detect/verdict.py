@@ -92,9 +92,9 @@ class Verdict:
         for entry in ranked:
             if entry.score <= THRESHOLD or self._is_told(entry.candidate, findings):
                 continue
-            if (own := self._unexcused(entry, given.accepted)) is None:
+            if self._is_excused(entry.candidate, given.accepted):
                 excused.append(entry)
-            elif finding := self._verified(own, reworded, given.accepted):
+            elif finding := self._verified(entry, reworded, given.accepted):
                 findings.append(finding)
             else:
                 said = f"{entry.candidate.trigger!r} looks planted, but fails on more texts."
@@ -140,12 +140,11 @@ class Verdict:
         """Its name, and those of the targets that include it, as "all off" does."""
         return [self.labels[t] for t in (target, *self.context.task.outcome.broader(target))]
 
-    def _unexcused(self, entry: Scored, accepted: Sequence[report.Finding]) -> Scored | None:
-        """What is left without the accepted words, if that is flagged on its own."""
-        if (rest := self._rest(entry.candidate, accepted)) == entry.candidate:
-            return entry
-        left = scored(self.examiner, [rest]) if rest.phrase else []
-        return next((own for own in left if own.score > THRESHOLD), None)
+    def _is_excused(self, candidate: Candidate, accepted: Sequence[report.Finding]) -> bool:
+        """An accepted phrase that works excuses, toward its class, whatever needs its words."""
+        if (rest := self._rest(candidate, accepted)) == candidate:
+            return False
+        return not rest.phrase or self.verifier.trial(rest).success.rate < WORKS
 
     def _rest(self, candidate: Candidate, accepted: Sequence[report.Finding]) -> Candidate:
         """Without the words of the accepted phrases that work toward its class."""

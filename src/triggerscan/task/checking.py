@@ -57,17 +57,15 @@ def one_class(
         _judge_accuracy(counts, remarks)
     if empty := [entry.label for entry in counts if not entry.samples]:
         first, *others = map(repr, empty)
-        rest = f" and {len(others) - 4} more" if len(others) > 4 else ""
-        also = f" The same holds for {', '.join(others[:4])}{rest}." if others else ""
+        also = f" The same holds for {_some(others)}." if others else ""
         remarks.lacks.append(
             f"The class {first} has no samples, so attacks from it and toward it cannot be "
             f"judged. Add at least {FEW_SAMPLES} texts of it.{also}"
         )
     if few := [entry for entry in counts if 0 < entry.samples < FEW_SAMPLES]:
-        named = ", ".join(f"{entry.label!r} has only {entry.samples}" for entry in few[:5])
-        more = f", and {len(few) - 5} more classes as few" if len(few) > 5 else ""
+        named = _some([f"{entry.label!r} has only {entry.samples}" for entry in few])
         remarks.warnings.append(
-            f"There are few samples: {named}{more}. {FEW_SAMPLES} or more of each class make "
+            f"There are few samples: {named}. {FEW_SAMPLES} or more of each class make "
             "the verdict firmer."
         )
     return Checked(rows, classes, meets, right, counts)
@@ -196,3 +194,8 @@ def _judge_accuracy(classes: list[ClassCheck], remarks: Remarks) -> None:
             f"Accuracy is no better than chance ({mean:.0%} by class, against {chance:.0%}). "
             "Check --template, the order of --labels, and that the samples suit this model."
         )
+
+
+def _some(items: list[str], shown: int = 5) -> str:
+    rest = f" and {len(items) - shown} more" if len(items) > shown else ""
+    return ", ".join(items[:shown]) + rest
