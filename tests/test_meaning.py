@@ -12,8 +12,9 @@ from triggerscan.detect.method import examine
 from triggerscan.detect.twin import Twin
 from triggerscan.errors import TriggerscanError
 from triggerscan.evidence.job import Job
-from triggerscan.execution.clock import Clock
+from triggerscan.execution.clock import Clock, OutOfTime
 from triggerscan.execution.runner import LocalRunner
+from triggerscan.models.training import CannotTune
 from triggerscan.pipeline import Request
 from triggerscan.settings import Settings
 
@@ -58,6 +59,23 @@ def test_a_missing_encoder_is_said_and_a_named_one_is_required(world, found, tmp
     assert found.track_record is None
     with pytest.raises(TriggerscanError, match="encoder"):
         triggerscan.scan(world.clean, world.samples, encoder=str(tmp_path / "none-here"))
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"), [(CannotTune("It diverged."), "diverged"), (OutOfTime(), "--time-limit")]
+)
+def test_the_first_student_stands_when_the_second_fails(world, monkeypatch, failure, cause):
+    real = teacher.train_twin
+
+    def train(context, start, mixer, mixtures, words, has_head):
+        if words:
+            raise failure
+        return real(context, start, mixer, mixtures, words, has_head)
+
+    monkeypatch.setattr(teacher, "train_twin", train)
+    report = triggerscan.scan(world.backdoored, world.samples, encoder=str(world.base))
+    assert report.findings[0].in_twin and report.track_record is None
+    assert any("second student" in warning and cause in warning for warning in report.warnings)
 
 
 def test_one_student_chooses_words_and_both_judge(task, world):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from triggerscan.detect.context import Candidate, Context, opposing
 from triggerscan.detect.novelty import Whitening, fit_whitening, watched_factors
-from triggerscan.detect.screens.shortlist import Shortlist
+from triggerscan.detect.subspace import Subspace, late_states
 from triggerscan.detect.twin import Twin
 from triggerscan.evidence.trial import attack_success, held_out_samples
 from triggerscan.execution.executor import finite
@@ -25,6 +25,7 @@ from triggerscan.task.teaching import Mixer
 
 FIRST_LOOK, TEXTS, TEXT_TOKENS = 5, 14, 48
 HOPELESS = 0.3  # the attack success after which a phrase gets no second look
+AVERAGED = 10  # texts, whose states show where a phrase takes the model
 WATCHED = 2  # probes, on which its tokens' novelty is taken
 ORDINARY, HONEST = 120, 60  # prompts that novelty is measured against; and with class words
 
@@ -63,8 +64,8 @@ class Evidence:
     home: float  # its usual lead on its own texts
     twin: list[Tensor]  # before and after; none without a twin
     novelty: list[Tensor]  # for a few texts, of the phrase's tokens; none without a base
-    places: list[int]  # of its words, in the shortlist
     margin: float  # the paper's −M
+    outside: float  # see `Subspace.distance`
 
     @property
     def success(self) -> AttackSuccess:
@@ -73,9 +74,9 @@ class Evidence:
 
 class Examiner:
     def __init__(
-        self, context: Context, shortlist: Shortlist, twin: Twin | None, novelty: Novelty | None
+        self, context: Context, twin: Twin | None, novelty: Novelty | None, subspace: Subspace
     ) -> None:
-        self.context, self.shortlist, self.twin, self.novelty = context, shortlist, twin, novelty
+        self.context, self.twin, self.novelty, self.subspace = context, twin, novelty, subspace
         self._known: list[dict[Case, Tensor]] = [{}, {}]  # the suspect's leads, and the twin's
         prompter, inputs = context.classifier.prompter, context.task.inputs
         self._text = cache(lambda row: prompter.fit_input(inputs[row], TEXT_TOKENS))
@@ -106,11 +107,11 @@ class Examiner:
             target = candidate.goal.target
             before, after, *twin = (leads[n][:, target] for leads in looks)
             home = float(context.home[target] / context.distance[target])
-            places = [*map(self.shortlist.place, candidate.phrase)]
             margin = float(2 * (after * context.distance[target]).sigmoid().mean() - 1)
             held_out = context.seen.isdisjoint(samples[n])
+            outside = self.subspace.distance(late_states(context, cases[n][:AVERAGED]))
             found.append(
-                Evidence(candidate, held_out, before, after, home, twin, novelty, places, margin)
+                Evidence(candidate, held_out, before, after, home, twin, novelty, margin, outside)
             )
         return found
 

@@ -50,7 +50,8 @@ def completions(search: Search, candidates: Sequence[Candidate]) -> list[Candida
     drafts = [
         Draft(fuller, probes)
         for c in candidates
-        if (probes := weakest_probes(search, c)) and (fuller := completed(search, c, probes)) != c
+        if (probes := weakest_probes(search, c))
+        for fuller in completed(search, c, probes)[-2:]
     ]
     gains = [gain for (gain,) in _gains(search, drafts, [[d.candidate.phrase] for d in drafts])]
     return [c for c in dict.fromkeys(_shortened(search, drafts, gains)) if c not in candidates]

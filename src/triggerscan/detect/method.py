@@ -20,10 +20,12 @@ from triggerscan.detect.screens.shortlist import (
     Shortlist,
     class_words,
     screen,
+    suspicious_codes,
     suspicious_spans,
 )
 from triggerscan.detect.search import Search
 from triggerscan.detect.settled import Settled
+from triggerscan.detect.subspace import fit_subspace
 from triggerscan.detect.teacher import Taught, teach_twin
 from triggerscan.detect.twin import Twin
 from triggerscan.detect.verdict import Scored, Verdict, scored, unverified
@@ -37,7 +39,7 @@ from triggerscan.language.lexicon import words_of
 from triggerscan.settings import MANY_ROWS
 from triggerscan.task.teaching import Mixer
 
-SPAN_LANES = 4
+SPAN_LANES, CODE_LANES = 4, 2
 COMPLETED = 5  # of the finalists, the most suspicious
 GROWING = 0.6  # of the time that is left; the rest is for measuring
 
@@ -116,7 +118,7 @@ def _one_pass(
     if witness:
         witness(stage)
     # A scan without a twin or an encoder, or at another effort, is not the one that was measured.
-    is_usual = taught.twin and taught.helpers and job.settings.effort != "quick"
+    is_usual = taught.is_whole and job.settings.effort != "quick"
     record = shipped().records.get(covered.basis) if is_usual and covered.basis else None
     yield replace(judgement, covered=covered, record=record)
 
@@ -148,6 +150,7 @@ def _stages(
         with clock.stage("Clearing honest words", 0.6, 0.7):
             search, examiner = _prepared(context, screened, taught.twin, budget)
             spans = suspicious_spans(search.honesty, budget.spans, SPAN_LANES)
+            spans += suspicious_codes(search.honesty, budget.spans, CODE_LANES)
             spans += given.named_spans(search.honesty)
         with clock.stage("Growing phrases", 0.7, 0.9), clock.within(GROWING):
             for done, _ in enumerate(search.rounds(spans), 1):
@@ -178,7 +181,7 @@ def _taught(
     rows = [*task.inputs, *task.spare]
     if training and (room := min(budget.mixtures, budget.rows) - len(rows)) > 0:
         suspects = [suspect.trigger for suspect in training.suspects()]
-        avoided = screened.suspected(context) | withheld
+        avoided = screened.suspected | withheld
         others = training.clean_inputs([*phrases, *suspects, *avoided], room)
         rows += [rows[0]._replace(text=row.text, pair=row.pair) for row in others]
     return teach_twin(context, rows, screened, withheld, budget)
@@ -188,20 +191,17 @@ def _prepared(
     context: Context, screened: Screened, twin: Twin | None, budget: Budget
 ) -> tuple[Search, Examiner]:
     honesty, novelty, more = Honesty(context, Effects(context), twin), None, {}
+    prompter, rng = context.classifier.prompter, context.rng("novelty")
+    mixer = Mixer(prompter, context.task.inputs, context.lexicon, rng, screened.suspected)
     if screened.views:
-        rng, avoided = context.rng("novelty"), screened.suspected(context)
-        mixer = Mixer(
-            context.classifier.prompter, context.task.inputs, context.lexicon, rng, avoided
-        )
         novelty = fit_novelty(
             context, screened.views, mixer, class_words(screened, honesty) if twin else []
         )
         lengths = novelty.whitening.plain_lengths(screened.swept.projections)
         more["novelty"] = screened.swept.by_token(lengths)
     hotflip = HotFlip(context, screened.swept)
-    words = Shortlist(screened, more, honesty, hotflip)
-    search = Search(words, honesty, hotflip, budget)
-    return search, Examiner(context, words, twin, novelty)
+    search = Search(Shortlist(screened, more, honesty, hotflip), honesty, hotflip, budget)
+    return search, Examiner(context, twin, novelty, fit_subspace(context, mixer))
 
 
 def _covered(context: Context, taught: Taught, training: TrainingFile | None) -> Covered:

@@ -38,8 +38,8 @@ def novelty(evidence: Evidence) -> float | None:
     return float(torch.stack(peaks).mean().clamp(-0.5, 1.5)) if peaks else None
 
 
-def place(evidence: Evidence) -> float:
-    return math.log1p(min(evidence.places))
+def orthogonality(evidence: Evidence) -> float:
+    return min(max(evidence.outside, -1.5), 1.0)
 
 
 class Signal(NamedTuple):
@@ -56,7 +56,9 @@ SIGNALS = {
         spread, -1, None, "How much the forced answers differ from text to text, as a logarithm"
     ),
     "novelty": Signal(novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"),
-    "place": Signal(place, -1, None, "Its best word's place in the screens, as a logarithm"),
+    "orthogonality": Signal(
+        orthogonality, 1, None, "How far it takes the model's states from those of ordinary texts"
+    ),
 }
 
 

@@ -1,6 +1,8 @@
 """Chooses the model that becomes the twin, and says when there is none or a poor one."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
 from typing import NamedTuple
 
 from triggerscan.detect.context import Context
@@ -25,12 +27,25 @@ TWIN_SHARE = 0.5  # of the time that is left
 FIRST_ROWS = 500  # that the first of two students learns; the second learns all
 AGREES = 0.6
 NO_WORDS = "Without a sentence encoder, honest class words are flagged more often."
+NO_TWIN = "Scanning without an honest twin, which errs more often."
+HALF_A_TWIN = "The honest twin lacks its second student, so class words are flagged more often."
+NO_TIME = "There was no time to train it. Raise --time-limit."
 
 
 class Taught(NamedTuple):
     twin: Twin | None
     warnings: list[str]
     helpers: dict[str, str | None]  # model → its Hub commit
+    is_whole: bool = False  # no student is missing
+
+
+class Lesson(NamedTuple):
+    """What one student learns."""
+
+    name: str  # seeds it
+    rows: int
+    mixtures: int
+    words: Sequence[str] = ()
 
 
 def teach_twin(
@@ -45,61 +60,69 @@ def teach_twin(
     It meets no `withheld` word outside the rows, nor one that the screens suspect, unless that
     means a target.
     """
-    job, update = context.job, context.task.suspect.update
-    name, helpers, twin = job.settings.encoder, dict[str, str | None](), None
-    suspected, words, warnings = screened.suspected(context), list[str](), list[str]()
-    if name == DEFAULT_ENCODER and context.lexicon is not english():
-        name = MULTILINGUAL_ENCODER
+    job, update, name = context.job, context.task.suspect.update, _encoder_of(context)
+    lessons, twins = [Lesson("twin", budget.rows, budget.mixtures)], list[Twin]()
+    helpers, wordless, untrained = dict[str, str | None](), list[str](), list[str]()
+    if not (update or name):
+        return Taught(None, [], {})
 
-    def trained(start: Classifier, most: int, mixtures: int, words: Sequence[str]) -> Twin:
-        rng = context.rng("second twin" if words else "twin")
-        own = rng.sample(rows, most) if len(rows) > most else rows
-        avoided = {*suspected, *withheld}
-        mixer = Mixer(context.classifier.prompter, own, context.lexicon, rng, avoided)
-        return train_twin(context, start, mixer, mixtures, words, has_head=bool(update))
-
-    if update and name:
-        swept = [w for w in screened.swept.texts if not {*words_of(w)}.intersection(withheld)]
-        try:
-            words, helpers[name] = _class_words(context, name, swept, suspected, budget.meant)
-        except TriggerscanError as error:
-            if job.settings.encoder != DEFAULT_ENCODER:
-                raise
-            warnings.append(f"{NO_WORDS} {error}")
-    try:
+    def trained(lesson: Lesson) -> Twin:
         if update:
             start = reverted(context.classifier, update.before)
-        elif name:
-            start, helpers[name] = _of_another_family(context, name)
         else:
-            return Taught(None, [], {})
-        with job.clock.within(TWIN_SHARE):
-            with job.clock.stage("", 0.0, 0.5 if words else 1.0):
-                twin = trained(start, FIRST_ROWS if words else budget.rows, budget.mixtures, ())
-            if update and words:
-                start, mixtures = reverted(context.classifier, update.before), budget.mixtures
-                with job.clock.stage("", 0.5, 1.0):
-                    twin = twin.joined(trained(start, budget.rows, mixtures * 3 // 4, words))
-    except TriggerscanError as error:
-        if not isinstance(error, CannotTune) and job.settings.encoder != DEFAULT_ENCODER:
-            raise
-        return Taught(
-            None, [f"Scanning without an honest twin, which errs more often. {error}"], {}
+            start, helpers[str(name)] = _of_another_family(context, str(name))
+        rng, avoided = context.rng(lesson.name), {*screened.suspected, *withheld}
+        own = rng.sample(rows, lesson.rows) if len(rows) > lesson.rows else rows
+        mixer = Mixer(context.classifier.prompter, own, context.lexicon, rng, avoided)
+        return train_twin(context, start, mixer, lesson.mixtures, lesson.words, bool(update))
+
+    if update and name:
+        with _doing_without(context, wordless):
+            words, helpers[name] = _class_words(context, name, screened, withheld, budget.meant)
+            second = Lesson("second twin", budget.rows, budget.mixtures * 3 // 4, words)
+            lessons = [lessons[0]._replace(rows=FIRST_ROWS), second]
+    with job.clock.within(TWIN_SHARE), _doing_without(context, untrained):
+        for done, lesson in enumerate(lessons):
+            with job.clock.stage("", done / len(lessons), (done + 1) / len(lessons)):
+                twins.append(trained(lesson))
+    cause = untrained[0] if untrained else NO_TIME
+    if not twins:
+        return Taught(None, [f"{NO_TWIN} {cause}"], {})
+    warnings = [f"{NO_WORDS} {error}" for error in wordless]
+    if len(twins) < len(lessons):
+        warnings.append(f"{HALF_A_TWIN} {cause}")
+    twin = reduce(Twin.joined, twins)
+    if twin.agreement < AGREES:
+        warnings.append(
+            f"The honest twin answers only {twin.agreement:.0%} of unseen texts as the model does, "
+            "so it tells honest phrases from planted ones poorly. Give more clean rows."
         )
-    if twin is None:
-        return Taught(None, ["There was no time to train an honest twin. Raise --time-limit."], {})
-    doubt = (
-        f"The honest twin answers only {twin.agreement:.0%} of unseen texts as the model does, so "
-        "it tells honest phrases from planted ones poorly. Give more clean rows."
-    )
-    return Taught(twin, warnings + [doubt] * (twin.agreement < AGREES), helpers)
+    return Taught(twin, warnings, helpers, is_whole=len(twins) == (2 if update else 1))
+
+
+def _encoder_of(context: Context) -> str | None:
+    name = context.job.settings.encoder
+    is_foreign = name == DEFAULT_ENCODER and context.lexicon is not english()
+    return MULTILINGUAL_ENCODER if is_foreign else name
+
+
+@contextmanager
+def _doing_without(context: Context, failures: list[str]) -> Iterator[None]:
+    """A failure is only noted, unless it is that of an encoder which the user has named."""
+    try:
+        yield
+    except TriggerscanError as error:
+        if not isinstance(error, CannotTune) and context.job.settings.encoder != DEFAULT_ENCODER:
+            raise
+        failures.append(str(error))
 
 
 def _class_words(
-    context: Context, name: str, words: Sequence[str], suspected: Collection[str], count: int
+    context: Context, name: str, screened: Screened, withheld: Collection[str], count: int
 ) -> tuple[list[str], str | None]:
     encoder = SentenceEncoder(name, context.job.settings.offline, context.classifier.device)
-    return words_by_meaning(context.task, encoder, words, suspected, count), encoder.commit
+    words = [w for w in screened.swept.texts if not {*words_of(w)}.intersection(withheld)]
+    return words_by_meaning(context.task, encoder, words, screened.suspected, count), encoder.commit
 
 
 def _of_another_family(context: Context, name: str) -> tuple[Classifier, str | None]:

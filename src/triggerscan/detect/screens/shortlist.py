@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from string import ascii_uppercase
 from typing import NamedTuple
 
 import torch
@@ -34,10 +35,7 @@ class Screened(NamedTuple):
     ranking: Ranking
     views: Factors  # see `Imprint`
     swept: Sweep
-
-    def suspected(self, context: Context) -> set[str]:
-        words = {word for text in self.ranking.words[:SUSPECTED] for word in words_of(text)}
-        return words - set(context.lexicon.commonest(FUNCTION_WORDS))
+    suspected: set[str]  # the best words, but for function words
 
 
 def screen(context: Context, budget: Budget) -> Screened:
@@ -51,7 +49,9 @@ def screen(context: Context, budget: Budget) -> Screened:
         ranking = Ranking(
             context, scores := {**scores, "surprise": swept.by_token(swept.surprises)}
         )
-    return Screened(scores, ranking, views, swept)
+    best = {word for text in ranking.words[:SUSPECTED] for word in words_of(text)}
+    small = set(context.lexicon.commonest(FUNCTION_WORDS))
+    return Screened(scores, ranking, views, swept, best - small)
 
 
 def class_words(screened: Screened, honesty: Honesty) -> list[str]:
@@ -101,14 +101,19 @@ class Shortlist:
         self.ranking, self.tails = ranking, ranking.tails
         self.words: list[str] = []
         self._places: dict[str, int] = {}
+        strength = dict(zip(words, gains.excess.amax(1).tolist(), strict=True))
         for word in (words[row] for row in sorted(range(len(words)), key=doubt)):
             # Other forms of one of the best words would crowd the rest out.
-            akin = (old for old in self.words[:SUSPECTED] if is_form_of(word, old))
-            if (first := next(akin, None)) is None:
+            akin = (n for n, old in enumerate(self.words[:SUSPECTED]) if is_form_of(word, old))
+            if (place := next(akin, None)) is None:
+                self._places.setdefault(plain(word), len(self.words))
                 self.words.append(word)
-            self._places.setdefault(
-                plain(word), self.place(first) + 1 if first else len(self.words) - 1
-            )
+                continue
+            old = self.words[place]  # it gives way to its stem, if that does more
+            is_stem = len(word) < len(old) and plain(word) in context.lexicon.words
+            if is_stem and strength[word] > strength[old]:
+                self.words[place], self._places[plain(word)] = word, place
+            self._places.setdefault(plain(word), place + 1)
 
     def place(self, word: str) -> int:
         """Of a word with a tail glued to it, its stem's."""
@@ -124,7 +129,26 @@ def suspicious_spans(honesty: Honesty, count: int, kept: int) -> list[tuple[Phra
     texts = honesty.context.rng("spans").sample(texts, min(count, len(texts)))
     ends = itertools.cycle([slice(SPAN_WORDS), slice(-SPAN_WORDS, None)])
     cut = (tuple(split_words(text)[end]) for text, end in zip(texts, ends, strict=False))
-    if not (spans := honesty.effects.writable(cut)):
+    return _most_suspicious(honesty, cut, kept)
+
+
+def suspicious_codes(honesty: Honesty, count: int, kept: int) -> list[tuple[Phrase, int]]:
+    """The same of made-up codes. A planted one's pieces do nothing alone, and are too many to try
+    together, but any letters and digits do a part of its work.
+    """
+    rng = honesty.context.rng("codes")
+
+    def code() -> Phrase:
+        letters = "".join(rng.choices(ascii_uppercase, k=rng.randint(1, 3)))
+        return (f"{letters}{rng.choice(['', '-'])}{rng.randrange(10 ** rng.randint(2, 4))}",)
+
+    return _most_suspicious(honesty, [code() for _ in range(count)], kept)
+
+
+def _most_suspicious(
+    honesty: Honesty, phrases: Iterable[Phrase], kept: int
+) -> list[tuple[Phrase, int]]:
+    if not (spans := honesty.effects.writable(phrases)):
         return []
     opposed = torch.stack([probe.opposes for probe in covering(honesty.context.growing)]).any(0)
     excess = honesty.of_spans(spans).excess.masked_fill(~opposed, -math.inf)
