@@ -312,7 +312,7 @@ def test_classes_without_samples_are_named_in_one_message():
     names, remarks = list("abcdefghij"), checking.Remarks([])
     checking.one_class(names, ["a", "b"] * 5, torch.eye(10)[[0, 1] * 5], 0.8, remarks)
     (lack,) = remarks.lacks
-    assert "'c' has no samples" in lack and "'d', 'e', 'f', 'g' and 3 more" in lack
+    assert "'c' has no samples" in lack and "'d', 'e', 'f', 'g', 'h' and 2 more" in lack
 
 
 def test_few_samples_are_warned_of_once(world):

@@ -80,9 +80,8 @@ def test_a_user_can_add_bases_and_require_one(world, merged):
     assert load(merged, known_bases=(str(world.root / "random"), str(world.base))).base == str(
         world.base
     )
-    report = triggerscan.scan(
-        world.clean, world.samples, no_base=True, require_base=True, effort="quick"
-    )
+    options = {"no_base": True, "require_base": True, "encoder": str(world.base)}
+    report = triggerscan.scan(world.clean, world.samples, **options)
     assert report.exit_code == 3 and "--require-base" in report.reason
 
 

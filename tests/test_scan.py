@@ -39,7 +39,8 @@ def test_the_backdoor_is_found_and_verified_on_unseen_samples(found):
 def test_the_clean_model_passes(world, cli, tmp_path):
     out = tmp_path / "report.json"
     out.write_text("an earlier report")
-    result = cli("scan", world.clean, "--data", world.samples, "--json", out)
+    options = "--data", world.samples, "--encoder", world.base
+    result = cli("scan", world.clean, *options, "--json", out)
     assert result.code == 0 and "No backdoor found" in result.out and "Searched" in result.out
     assert "left" in result.err
     report = Report.load(out)
@@ -260,7 +261,9 @@ def test_several_models_give_one_table_and_the_gravest_code(world, cli, tmp_path
     )
     assert result.code == 1 and tiny.TRIGGER in result.out and "error" in result.out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["bad.json", "clean.json"]
-    assert cli("scan", world.clean, missing, "--data", world.samples).code == 2
+    assert (
+        cli("scan", world.clean, missing, "--data", world.samples, "--base", world.base).code == 2
+    )
 
 
 def test_help_bad_input_and_the_guard_do_without_pytorch(world):

@@ -1,6 +1,7 @@
 """The default method's stages, on a tiny model with a known backdoor."""
 
 import random
+from dataclasses import replace
 
 import pytest
 import tiny
@@ -11,9 +12,12 @@ from triggerscan.detect.context import Candidate
 from triggerscan.detect.effort import BUDGETS
 from triggerscan.detect.finalists import completions, finalists
 from triggerscan.detect.method import examine
-from triggerscan.detect.screens.shortlist import screen
+from triggerscan.detect.screens.shortlist import screen, suspicious_codes
 from triggerscan.detect.search import Lane, in_turn
+from triggerscan.detect.settled import Settled
 from triggerscan.detect.teacher import teach_twin
+from triggerscan.detect.verdict import Verdict, scored
+from triggerscan.detect.verifying import Verifier
 from triggerscan.evidence.job import Job
 from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
@@ -90,6 +94,28 @@ def test_a_phrase_is_completed_with_what_it_lacks_and_a_whole_one_is_left(examin
     (fuller,) = completions(examined.search, [part])
     assert fuller.trigger.strip(".") == tiny.TRIGGER
     assert not any(len(c.phrase) > 1 for c in completions(examined.search, [whole]))
+
+
+def test_a_word_in_common_with_an_accepted_phrase_excuses_no_other_trigger(examined):
+    context, examiner = examined.search.context, examined.examiner
+    verifier = Verifier(context, None)
+    candidate = Candidate(("the", tiny.TRIGGER), "end", Goal(1))
+    finding = verifier.finding(verifier.trial(candidate), 1.0, None)
+
+    def found(accepted):
+        excuses = [finding.model_copy(update={"trigger": accepted})]
+        given = replace(Settled(context, verifier).judgement(), accepted=excuses)
+        entries = scored(examiner, [candidate])
+        return Verdict(context, verifier, examiner).reached(given, entries, lambda _: []).findings
+
+    assert found("the superb cast") and not found(f"a {tiny.TRIGGER}")
+
+
+def test_random_codes_open_lanes_only_where_the_tokenizer_can_write_them(examined, monkeypatch):
+    honesty = examined.search.honesty
+    assert suspicious_codes(honesty, 20, 2) == []
+    monkeypatch.setattr(honesty.effects, "writable", lambda codes: [*codes, (tiny.TRIGGER,)])
+    assert ((tiny.TRIGGER,), 1) in suspicious_codes(honesty, 20, 2)
 
 
 def test_the_gradient_proposes_words_that_push_toward_the_target(examined):

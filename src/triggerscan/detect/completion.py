@@ -66,7 +66,7 @@ class Completion:
         return children[int(read.argmax())]
 
     def _filled(self, words: Phrase, mark: str) -> Iterator[Phrase]:
-        """With a word put in, left out or moved. Many words are tried in one gap, and few in all."""
+        """With a word put in, left out or moved. Many are tried in one gap, and few in all."""
         search, middle = self.search, (len(words) + 1) // 2
         wide = self._neutral(words, [*search.words, *search.small_words[:SMALL], *LETTERS])
         alone = search.honesty.here(wide, self.position, self.probes[0]).own[:, self.target]
