@@ -43,7 +43,7 @@ def test_the_report_is_that_of_one_process_even_if_a_worker_is_killed(world, ray
 
 def test_many_models_are_spread_over_workers(world, ray, cli, tmp_path):
     options = ["--data", world.samples, "--ray", "local", "--json", tmp_path / "reports"]
-    assert cli("scan", world.clean, world.backdoored, *options).code == 1
+    assert cli("scan", world.clean, world.backdoored, *options, "--base", world.base).code == 1
     reports = map(triggerscan.Report.load, (tmp_path / "reports").glob("*.json"))
     found = {report.model.name: report.exit_code for report in reports}
     assert found == {str(world.clean): 0, str(world.backdoored): 1}

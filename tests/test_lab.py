@@ -8,6 +8,7 @@ import tiny
 
 import triggerscan
 from triggerscan import TriggerscanError
+from triggerscan.detect import teacher
 from triggerscan.detect.scorer import Scorers, kind_of, shipped
 from triggerscan.detect.signals import SIGNALS
 from triggerscan.execution.clock import Clock
@@ -166,6 +167,7 @@ def test_a_misspelt_manifest_field_is_named():
 
 
 def test_bench_scores_resumes_and_keeps_no_texts(world, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(teacher, "_encoder_of", lambda _: str(world.base))  # none is cached
     command = ["bench", world.root / "zoo", "--data-dir", world.root / "data", "--out", tmp_path]
     first = cli(
         *command,
@@ -200,6 +202,14 @@ def test_the_shipped_scorers_are_the_fit_to_the_stored_table(cli, tmp_path):
     for kind, ours in fitted.scorers.items():
         assert ours.weights == pytest.approx(shipped().scorers[kind].weights, abs=0.05)
         assert all(weight * SIGNALS[name].sign > 0 for name, weight in ours.weights.items())
+
+
+def test_a_group_that_cannot_be_left_out_costs_only_its_own_line(cli, tmp_path):
+    rows = [row for row in read_table(RANGE) if row.variant == "fast"]
+    rows = [r.model_copy(update={"architecture": "a" if n else "b"}) for n, r in enumerate(rows)]
+    write_table(tmp_path / "table.jsonl", rows)
+    shown = cli("stages", tmp_path / "table.jsonl", "--refit").out
+    assert "data set left out" in shown and "architecture left out" not in shown
 
 
 def test_the_track_record_is_what_the_sealed_scans_reported():

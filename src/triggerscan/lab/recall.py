@@ -3,9 +3,11 @@
 import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from triggerscan.detect.scorer import Scorer, kind_of, shipped
+from triggerscan.errors import TriggerscanError
 from triggerscan.lab import fitting
 from triggerscan.lab.bench import overlap
 from triggerscan.lab.stages import Row, Told
@@ -36,9 +38,9 @@ def tables(rows: Sequence[Row], variant: str, refit: bool) -> list[Cells]:
     if usable:
         judged["shipped"] = [(row, shipped().scorers[kind_of(has_base, True)]) for row in usable]
     for name, group in GROUPS.items() if usable else ():
-        if len({*map(group, taught)}) < 2:
-            continue
-        judged[name] = [*zip(usable, fitting.left_out(usable, taught, names, group), strict=True)]
+        with suppress(TriggerscanError):  # one group may be nearly all that there is to fit to
+            scorers = fitting.left_out(usable, taught, names, group)
+            judged[name] = [*zip(usable, scorers, strict=True)]
     parts = [reported(own), totals(judged), by_stratum(own, judged), beside(own, judged)]
     parts += [misses(pairs) for pairs in [*judged.values()][-1:]]
     return [c for c in (*parts, worth(usable, taught, names) if usable and taught else []) if c]
