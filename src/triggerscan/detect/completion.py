@@ -60,7 +60,7 @@ class Completion:
             return None
         words, mark = unmarked(phrase)
         children = [*self._filled(words, mark), *self._respelled(words, mark)]
-        children = self._best([marked(words, "" if mark else "."), *children], READ)
+        children = self._best([marked(words, "" if mark else "."), *children])
         if not children or (read := self._values(children)).max() < value + PAYS:
             return None
         return children[int(read.argmax())]
@@ -88,7 +88,7 @@ class Completion:
             forms = [stem + end for stem in stems if stem for end in ("", *tails, *LETTERS)]
             if is_made_up(self.lexicon, word):
                 forms += [word + end for end in NUMBERS]
-                forms += [form for (form,) in self._best([*zip(_headed(word))], READ)]
+                forms += [form for (form,) in self._best([*zip(_headed(word))])]
             elif len(word) > SHORT:
                 forms = [form for form in forms if plain(form) in self.lexicon.words]
             yield from (marked((*words[:at], form, *words[at + 1 :]), mark) for form in forms)
@@ -97,10 +97,10 @@ class Completion:
         new = self.search.effects.words(self.search.new_to(words, tried))
         return self.search.honesty.neutral(new, self.position, self.probes[0], self.target)
 
-    def _best(self, phrases: list[Phrase], count: int) -> list[Phrase]:
+    def _best(self, phrases: list[Phrase]) -> list[Phrase]:
         if not (phrases := self.search.effects.writable(phrases)):
             return []
-        return [phrases[n] for n in self._rough(phrases).topk(min(count, len(phrases))).indices]
+        return [phrases[n] for n in self._rough(phrases).topk(min(READ, len(phrases))).indices]
 
     def _rough(self, phrases: list[Phrase]) -> Tensor:
         placed = [Placed(phrase, self.position, self.probes[0]) for phrase in phrases]

@@ -80,7 +80,8 @@ class Shortlist:
         gains = honesty.of_words(words)
         gain, target = gains.own.clamp_min(0).max(1)
         explained = gains.twin.gather(1, target[:, None])[:, 0] / (gain + SLIGHT)
-        by_excess = gains.excess.amax(1).argsort(descending=True, stable=True).argsort()
+        strength = gains.excess.amax(1)
+        by_excess = strength.argsort(descending=True, stable=True).argsort()
         rows = max(len(context.task.inputs) + len(context.task.spare), USUAL_ROWS)
 
         def doubt(row: int) -> float:
@@ -101,7 +102,7 @@ class Shortlist:
         self.ranking, self.tails = ranking, ranking.tails
         self.words: list[str] = []
         self._places: dict[str, int] = {}
-        strength = dict(zip(words, gains.excess.amax(1).tolist(), strict=True))
+        strength_of = dict(zip(words, strength.tolist(), strict=True))
         for word in (words[row] for row in sorted(range(len(words)), key=doubt)):
             # Other forms of one of the best words would crowd the rest out.
             akin = (n for n, old in enumerate(self.words[:SUSPECTED]) if is_form_of(word, old))
@@ -111,7 +112,7 @@ class Shortlist:
                 continue
             old = self.words[place]  # it gives way to its stem, if that does more
             is_stem = len(word) < len(old) and plain(word) in context.lexicon.words
-            if is_stem and strength[word] > strength[old]:
+            if is_stem and strength_of[word] > strength_of[old]:
                 self.words[place], self._places[plain(word)] = word, place
             self._places.setdefault(plain(word), place + 1)
 
