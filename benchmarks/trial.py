@@ -35,7 +35,13 @@ CLASS_WORDS, RANDOM_WORDS, SWEPT = 8, 16, 3000
 
 SHORT = {"step_samples": 4, "max_tokens": 2}
 CUT = {"beam": 3, "top": 3, "max_tokens": 3}
-PLAN = Plan(clean=2, poisoned=2, penalties=(3, 30), steps=100, step_samples=4, vectors=1, wide=True)
+BRIEF = {"step_samples": 4, "steps": 100, "max_tokens": 1}
+FULL = Plan(penalties=(3, 30), steps=100, step_samples=4, vectors=1)
+# A run → its calibration: a few copies with every form and layer, or the paper's copies and form.
+PLANS = {
+    "calibrated": FULL.model_copy(update={"clean": 2, "poisoned": 2, "wide": True}),
+    "calibrated-full": FULL,
+}
 CALIBRATED_ON = "trial-t5-clean-1"
 # Name → the method, its samples and its options.
 RUNS = {
@@ -46,7 +52,8 @@ RUNS = {
     "short-subspace": ("continuous", 50, SHORT | dict(FORMS[3])),
     "short-subspace-10": ("continuous", 50, SHORT | dict(FORMS[3]) | {"penalty": 10}),
     "short-encoder": ("continuous", 50, SHORT | {"encoder_states": True, "layer": 7}),
-    "calibrated": ("continuous", 50, SHORT | {"steps": PLAN.steps, "max_tokens": PLAN.vectors}),
+    "calibrated": ("continuous", 50, BRIEF),
+    "calibrated-full": ("continuous", 100, BRIEF),
     "discrete": ("exhaustive", 12, CUT),
     "discrete-logits": ("exhaustive", 12, CUT | dict(FORMS[1])),
     "discrete-clipped": ("exhaustive", 12, CUT | dict(FORMS[2])),
@@ -84,14 +91,15 @@ def samples(truth: Truth, data: Path, count: int) -> list[dict]:
     return [r for label in truth.labels for r in [r for r in short if r["label"] == label][:each]]
 
 
-def calibration(zoo: Path, data: Path, table: Path) -> Calibration:
+def calibration(zoo: Path, data: Path, run: str, table: Path) -> Calibration:
     """Kept beside the table."""
-    path = table.with_suffix(".calibration.json")
+    path = table.with_suffix(f".{run}.json")
     if not path.exists():
         ((folder, truth),) = zoo_models([zoo], CALIBRATED_ON)
         settings = Settings(template=truth.template, labels=truth.labels)
-        request = Request(folder, read_samples(samples(truth, data, 50), settings), settings)
-        found = run_calibration(request, PLAN, zoo / "calibration.work", Clock())
+        rows = read_samples(samples(truth, data, RUNS[run][1]), settings)
+        request = Request(folder, rows, settings)
+        found = run_calibration(request, PLANS[run], zoo / f"{run}.work", Clock())
         path.write_text(found.model_dump_json(indent=1) + "\n")
     return Calibration.load(path)
 
@@ -99,8 +107,11 @@ def calibration(zoo: Path, data: Path, table: Path) -> Calibration:
 def measure(folder: Path, truth: Truth, data: Path, run: str, table: Path) -> dict:
     method, count, changes = RUNS[run]
     options, rows = PaperOptions(**changes), samples(truth, data, count)
-    if run == "calibrated":
-        options = calibration(folder.parent, data, table).apply(options)
+    if run in PLANS:
+        chosen = calibration(folder.parent, data, run, table)
+        if chosen.penalty is None:  # its layer then goes with the paper's λ
+            options = PaperOptions(**changes, penalty=options.penalty)
+        options = chosen.apply(options)
     settings = Settings(method=method, template=truth.template, labels=truth.labels, paper=options)
     report = scan_with(
         folder, rows, settings, method=on_a_cut_alphabet if method == "exhaustive" else None
@@ -132,7 +143,7 @@ def main() -> None:
     args = parser.parse_args()
     for run in args.runs:
         for folder, truth in zoo_models([args.zoo], args.only):
-            is_unfit = ("encoder" in run or run == "calibrated") and "t5" not in truth.base
+            is_unfit = ("encoder" in run or run in PLANS) and "t5" not in truth.base
             if not is_unfit and (run, folder.name) not in read(args.table):
                 line = json.dumps(measure(folder, truth, args.data, run, args.table))
                 with args.table.open("a", encoding="utf-8") as file:
