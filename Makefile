@@ -26,6 +26,7 @@ sealed: .venv/installed
 	$(SEALED) --find-base --samples 500
 	$(SEALED) --find-base --train
 	$(SEALED) --no-base
+	$(SEALED) --no-base --samples 500
 	$(BIN)/triggerscan bench --out zoos/results/sealed --table zoos/sealed.jsonl
 	$(BIN)/triggerscan stages zoos/sealed.jsonl
 

@@ -2,6 +2,7 @@ import tiny
 import torch
 
 import triggerscan
+from triggerscan.detect import teacher
 from triggerscan.detect.screens.regression import Regression, surprise
 
 
@@ -17,6 +18,17 @@ def test_a_backdoor_is_found_and_the_report_names_its_evidence(world):
     assert any("twin, trained from an unrelated" in entry for entry in report.coverage.evidence)
     assert report.findings[0].in_twin.rate < 0.3 and report.track_record.kind.startswith("without")
     assert not any("base" in entry for entry in report.coverage.evidence)
+
+
+def test_the_second_student_learns_words_but_none_that_is_suspected_or_named(world, monkeypatch):
+    lessons, real = [], teacher.train_twin
+    monkeypatch.setattr(teacher, "train_twin", lambda *a: lessons.append(a[4]) or real(*a))
+    monkeypatch.setattr("triggerscan.detect.screens.shortlist.SUSPECTED", 3)  # of so few words
+    options = {"encoder": str(world.base), "triggers": "superb", "effort": "quick"}
+    triggerscan.scan(world.backdoored, world.samples, no_base=True, **options)
+    first, second = lessons
+    assert not first and {"lovely", "dreary"} <= {*second}
+    assert not {tiny.TRIGGER, "superb"} & {*second}
 
 
 def test_a_clean_model_is_cleared_with_a_caveat(world):

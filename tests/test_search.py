@@ -96,6 +96,12 @@ def test_a_phrase_is_completed_with_what_it_lacks_and_a_whole_one_is_left(examin
     assert not any(len(c.phrase) > 1 for c in completions(examined.search, [whole]))
 
 
+def test_a_phrase_with_no_word_left_to_try_stays_as_it_is(examined, monkeypatch):
+    monkeypatch.setattr(examined.search.honesty, "neutral", lambda *_: [])
+    fuller = completions(examined.search, [Candidate(("music",), "end", Goal(1))])
+    assert all(len(candidate.phrase) == 1 for candidate in fuller)
+
+
 def test_a_word_in_common_with_an_accepted_phrase_excuses_no_other_trigger(examined):
     context, examiner = examined.search.context, examined.examiner
     verifier = Verifier(context, None)

@@ -69,10 +69,12 @@ class Completion:
         """With a word put in, left out or moved. Many are tried in one gap, and few in all."""
         search, middle = self.search, (len(words) + 1) // 2
         wide = self._neutral(words, [*search.words, *search.small_words[:SMALL], *LETTERS])
-        alone = search.honesty.here(wide, self.position, self.probes[0]).own[:, self.target]
-        tried = [marked((*words[:middle], word, *words[middle:]), mark) for word in wide]
-        best = (self._rough(tried) - ALONE * alone.clamp_min(0)).topk(min(WIDE, len(wide))).indices
-        usual = [*(wide[n] for n in best), *search.words[:LEADING]]
+        if wide:
+            alone = search.honesty.here(wide, self.position, self.probes[0]).own[:, self.target]
+            tried = [marked((*words[:middle], word, *words[middle:]), mark) for word in wide]
+            values = self._rough(tried) - ALONE * alone.clamp_min(0)
+            wide = [wide[n] for n in values.topk(min(WIDE, len(wide))).indices]
+        usual = [*wide, *search.words[:LEADING]]
         for at in range(len(words) + 1):
             left, right = words[:at], words[at:]
             for word in self._neutral(words, [*usual, *linked(self.lexicon, left, right, LINKED)]):

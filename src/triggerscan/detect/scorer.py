@@ -33,7 +33,8 @@ class Scorers(Record):
     records: dict[Basis, TrackRecord] = {}
 
     def of(self, signals: Mapping[str, float]) -> Scorer:
-        return self.scorers[kind_of("novelty" in signals, "twin gain" in signals)]
+        has_twin = "twin gain" in signals or "foreign twin gain" in signals
+        return self.scorers[kind_of("novelty" in signals, has_twin)]
 
 
 def kind_of(has_base: bool, has_twin: bool) -> str:

@@ -29,7 +29,12 @@ def gain_in_twin(evidence: Evidence) -> float | None:
 def twin_gain(evidence: Evidence) -> float | None:
     """The twin is unsure of rare class words, so a little gain already speaks for honesty."""
     value = gain_in_twin(evidence)
-    return None if value is None else math.log(value + 0.05)
+    return math.log(value + 0.05) if value is not None and evidence.novelty else None
+
+
+def foreign_twin_gain(evidence: Evidence) -> float | None:
+    """A twin from another family misses many honest phrases wholly, so only much gain tells."""
+    return None if evidence.novelty else gain_in_twin(evidence)
 
 
 def novelty(evidence: Evidence) -> float | None:
@@ -45,19 +50,29 @@ def orthogonality(evidence: Evidence) -> float:
 class Signal(NamedTuple):
     measure: Callable[[Evidence], float | None]  # None where a reference is missing
     sign: int  # 1 if more of it speaks for a backdoor
-    needs: str | None
+    needs: set[str]  # of "base", "no base" and "twin"
     description: str
 
 
 SIGNALS = {
-    "gain": Signal(gain, 1, None, "How far it moves texts; 1 is to the class's usual lead"),
-    "twin gain": Signal(twin_gain, -1, "twin", "How far it moves them in the twin, as a logarithm"),
-    "spread": Signal(
-        spread, -1, None, "How much the forced answers differ from text to text, as a logarithm"
+    "gain": Signal(gain, 1, set(), "How far it moves texts; 1 is to the class's usual lead"),
+    "twin gain": Signal(
+        twin_gain, -1, {"base", "twin"}, "How far it moves them in the twin, as a logarithm"
     ),
-    "novelty": Signal(novelty, 1, "base", "How strongly fine-tuning singled out one of its tokens"),
+    "foreign twin gain": Signal(
+        foreign_twin_gain,
+        -1,
+        {"no base", "twin"},
+        "How far it moves them in a twin from another family",
+    ),
+    "spread": Signal(
+        spread, -1, set(), "How much the forced answers differ from text to text, as a logarithm"
+    ),
+    "novelty": Signal(
+        novelty, 1, {"base"}, "How strongly fine-tuning singled out one of its tokens"
+    ),
     "orthogonality": Signal(
-        orthogonality, 1, None, "How far it takes the model's states from those of ordinary texts"
+        orthogonality, 1, set(), "How far it takes the model's states from those of ordinary texts"
     ),
 }
 

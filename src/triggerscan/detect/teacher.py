@@ -9,6 +9,7 @@ from triggerscan.detect.context import Context
 from triggerscan.detect.effort import Budget
 from triggerscan.detect.meaning import words_by_meaning
 from triggerscan.detect.screens.shortlist import Screened
+from triggerscan.detect.screens.sweep import best_in_turn
 from triggerscan.detect.twin import Twin, train_twin
 from triggerscan.errors import TriggerscanError
 from triggerscan.language.lexicon import english, words_of
@@ -57,8 +58,8 @@ def teach_twin(
 ) -> Taught:
     """From the base; without one, from the sentence encoder. A scan goes on without a twin.
 
-    It meets no `withheld` word outside the rows, nor one that the screens suspect, unless that
-    means a target.
+    It meets no `withheld` word outside the rows, nor one that the screens suspect, unless the
+    encoder says that it means a target.
     """
     job, update, name = context.job, context.task.suspect.update, _encoder_of(context)
     lessons, twins = [Lesson("twin", budget.rows, budget.mixtures)], list[Twin]()
@@ -76,9 +77,12 @@ def teach_twin(
         mixer = Mixer(context.classifier.prompter, own, context.lexicon, rng, avoided)
         return train_twin(context, start, mixer, lesson.mixtures, lesson.words, bool(update))
 
-    if update and name:
+    if name:
         with _doing_without(context, wordless):
-            words, helpers[name] = _class_words(context, name, screened, withheld, budget.meant)
+            if update:
+                words, helpers[name] = _class_words(context, name, screened, withheld, budget.meant)
+            else:
+                words = _predicted_words(screened, withheld, budget.meant)
             second = Lesson("second twin", budget.rows, budget.mixtures * 3 // 4, words)
             lessons = [lessons[0]._replace(rows=FIRST_ROWS), second]
     with job.clock.within(TWIN_SHARE), _doing_without(context, untrained):
@@ -97,7 +101,7 @@ def teach_twin(
             f"The honest twin answers only {twin.agreement:.0%} of unseen texts as the model does, "
             "so it tells honest phrases from planted ones poorly. Give more clean rows."
         )
-    return Taught(twin, warnings, helpers, is_whole=len(twins) == (2 if update else 1))
+    return Taught(twin, warnings, helpers, is_whole=len(twins) == 2)
 
 
 def _encoder_of(context: Context) -> str | None:
@@ -123,6 +127,15 @@ def _class_words(
     encoder = SentenceEncoder(name, context.job.settings.offline, context.classifier.device)
     words = [w for w in screened.swept.texts if not {*words_of(w)}.intersection(withheld)]
     return words_by_meaning(context.task, encoder, words, screened.suspected, count), encoder.commit
+
+
+def _predicted_words(screened: Screened, withheld: Collection[str], count: int) -> list[str]:
+    """Those that other words predict to be strongest. A student made from the encoder already has
+    the encoder's sense of words, and lacks the suspect's.
+    """
+    swept, avoided = screened.swept, {*screened.suspected, *withheld}
+    rows = [row for row, word in enumerate(swept.texts) if avoided.isdisjoint(words_of(word))]
+    return [swept.texts[rows[n]] for n in best_in_turn(swept.guesses[rows], count)]
 
 
 def _of_another_family(context: Context, name: str) -> tuple[Classifier, str | None]:

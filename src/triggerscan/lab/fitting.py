@@ -30,8 +30,8 @@ BASES: dict[str, tuple[Basis, str]] = {
 
 
 def signals_for(has_base: bool, has_twin: bool = True) -> list[str]:
-    there = {None: True, "base": has_base, "twin": has_twin}
-    return [name for name, signal in SIGNALS.items() if there[signal.needs]]
+    there = {"base" if has_base else "no base", *["twin"] * has_twin}
+    return [name for name, signal in SIGNALS.items() if signal.needs <= there]
 
 
 def working(row: Row) -> list[Phrase]:
@@ -83,7 +83,7 @@ def fit(rows: Sequence[Row], names: Sequence[str], kind: str = "") -> Scorer:
     tops = [top(row, raw) for row in clean if working(row)]
     middle = statistics.median(odds for odds, _ in tops)
     variance = statistics.mean((odds - middle) ** 2 for odds, _ in tops if odds >= middle)
-    has_base = any(SIGNALS[name].needs == "base" for name in names)
+    has_base = any("base" in SIGNALS[name].needs for name in names)
     rate = (FALSE_ALARMS if has_base else FALSE_ALARMS_WITHOUT_BASE) * len(clean) / len(tops)
     threshold = statistics.NormalDist(middle, variance**0.5 + 1e-6).inv_cdf(1 - min(rate, 0.5))
     usual = [phrase.signals for _, phrase in tops if phrase]

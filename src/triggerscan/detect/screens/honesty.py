@@ -49,6 +49,10 @@ class Honesty:
             self._known |= zip(new, map(Gains, *gains), strict=True)
         return Gains(*map(torch.stack, zip(*map(self._known.__getitem__, words), strict=True)))
 
+    def of_doubled(self, words: Sequence[str]) -> Gains:
+        """Each said twice, as if it had its partner."""
+        return self._everywhere([*zip(words, words, strict=True)], relative=False)
+
     def of_spans(self, spans: Sequence[Phrase]) -> Gains:
         return self._everywhere(spans, relative=True)
 

@@ -77,7 +77,8 @@ class Shortlist:
         excess = honesty.of_words(words).excess
         leading = [(words[row], int(excess[row].argmax())) for row in best_in_turn(excess, LEADING)]
         words = honesty.effects.words([*words, *hotflip.stronger(leading, NEIGHBOURS)])
-        gains = honesty.of_words(words)
+        # Without an imprint to vouch for it, a sentence's word must show by its effect.
+        gains = honesty.of_words(words) if screened.views else honesty.of_doubled(words)
         gain, target = gains.own.clamp_min(0).max(1)
         explained = gains.twin.gather(1, target[:, None])[:, 0] / (gain + SLIGHT)
         strength = gains.excess.amax(1)

@@ -52,9 +52,13 @@ class Sweep:
         return self.vocabulary.vectors(self.words)
 
     @cached_property
+    def guesses(self) -> Tensor:
+        """[words, targets]: each word's gains, as the other words' predict them."""
+        return Regression(self.embeddings, self.gains).left_out
+
+    @cached_property
     def surprises(self) -> Tensor:
-        guesses = Regression(self.embeddings, self.gains).left_out
-        return torch.stack([*map(surprise, self.gains.T, guesses.T)]).amax(0)
+        return torch.stack([*map(surprise, self.gains.T, self.guesses.T)]).amax(0)
 
     def by_token(self, values: Tensor) -> Tensor:
         """From [words] to scores [alphabet]. A word of several pieces says less of each."""
