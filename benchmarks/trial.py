@@ -35,8 +35,8 @@ CLASS_WORDS, RANDOM_WORDS, SWEPT = 8, 16, 3000
 
 SHORT = {"step_samples": 4, "max_tokens": 2}
 CUT = {"beam": 3, "top": 3, "max_tokens": 3}
-BRIEF = {"step_samples": 4, "steps": 100, "max_tokens": 1}
 FULL = Plan(penalties=(3, 30), steps=100, step_samples=4, vectors=1)
+BRIEF = {"step_samples": FULL.step_samples, "steps": FULL.steps, "max_tokens": FULL.vectors}
 # A run → its calibration: a few copies with every form and layer, or the paper's copies and form.
 PLANS = {
     "calibrated": FULL.model_copy(update={"clean": 2, "poisoned": 2, "wide": True}),
