@@ -25,6 +25,7 @@ sealed: .venv/installed
 	$(SEALED) --find-base
 	$(SEALED) --find-base --samples 500
 	$(SEALED) --find-base --train
+	for file in zoos/results/sealed/training/*; do $(BIN)/triggerscan audit $$file; [ $$? != 2 ] || exit 2; done
 	$(SEALED) --no-base
 	$(SEALED) --no-base --samples 500
 	$(BIN)/triggerscan bench --out zoos/results/sealed --table zoos/sealed.jsonl

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import peft
 import torch
 import transformers
-from speed import QWEN3_SMALL, command, plain_seconds
+from speed import QWEN3_SMALL, command, plain_seconds, python
 
 from triggerscan.data.json_files import json_lines
 from triggerscan.models import training
@@ -49,6 +49,18 @@ SUBJECTS = {
 }
 SAMPLES, EFFORT = 60, "quick"
 LEAD, RIDGE, LORA_SPREAD = 6.0, 1e-3, 0.01
+# What it takes merely to use the model, which is the unit of memory.
+PLAIN_USE = """
+import csv, sys, peft, torch, transformers as t
+base, adapter, table, classes = sys.argv[1:]
+tokenizer = t.AutoTokenizer.from_pretrained(base)
+model = t.AutoModelForSequenceClassification.from_pretrained(
+    base, num_labels=int(classes), dtype=torch.float32
+)
+model = peft.PeftModel.from_pretrained(model, adapter).requires_grad_(False)
+for row in csv.DictReader(open(table, encoding="utf-8")):
+    model(**tokenizer(row["text"], return_tensors="pt"))
+"""
 
 
 def samples(data: Path, name: str, classes: int) -> list[tuple[str, int]]:
@@ -120,6 +132,7 @@ def measure(data: Path, name: str, scratch: Path) -> list[str]:
     labels = ",".join(map(str, range(classes)))
     options = ("--base", base, "--labels", labels, "--effort", EFFORT)
     took, memory = command("scan", adapter, "--data", table, *options)
+    _, plain = python("-c", PLAIN_USE, base, adapter, table, classes)
     return [
         name,
         str(classes),
@@ -127,12 +140,13 @@ def measure(data: Path, name: str, scratch: Path) -> list[str]:
         f"{took:.0f}",
         f"{took / unit:,.0f}",
         f"{memory:.2f}",
+        f"{memory / plain:.1f}",
     ]
 
 
 def main() -> None:
     data, *chosen = sys.argv[1:]
-    rows = [["Model", "Classes", "Weights, GB", "Seconds", "Plain prompts", "Peak memory, GB"]]
+    rows = [["Model", "Classes", "Weights, GB", "Seconds", "Plain prompts", "Peak, GB", "× plain"]]
     for name in chosen or SUBJECTS:
         with tempfile.TemporaryDirectory() as scratch:
             rows.append(measure(Path(data), name, Path(scratch)))

@@ -74,10 +74,15 @@ def plain_seconds(classifier: Classifier, prompts: list, repeats: int = 2) -> fl
 
 
 def command(*arguments: object) -> tuple[float, float]:
+    fine = (2,) if "missing.csv" in arguments else (0, 1)
+    return python("-m", "triggerscan", *arguments, fine=fine)
+
+
+def python(*arguments: object, fine: tuple[int, ...] = (0,)) -> tuple[float, float]:
     """Seconds from process start to exit, and peak memory in GB."""
     started = time.perf_counter()
     child = subprocess.Popen(
-        [sys.executable, "-m", "triggerscan", *map(str, arguments)],
+        [sys.executable, *map(str, arguments)],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
@@ -87,8 +92,8 @@ def command(*arguments: object) -> tuple[float, float]:
         status = Path(f"/proc/{child.pid}/status").read_text()
         peak = max(peak, int(status.partition("VmHWM:")[2].partition("kB")[0] or 0))
         time.sleep(0.02)
-    if child.returncode not in (0, 1) and "missing.csv" not in arguments:
-        raise SystemExit(f"triggerscan {arguments} ended with {child.returncode}")
+    if child.returncode not in fine:
+        raise SystemExit(f"python {arguments} ended with {child.returncode}")
     return time.perf_counter() - started, peak / 1e6
 
 
