@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/triggerscan demo
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -24,6 +24,11 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """The real model takes nearly as long as all other tests together, so it starts first."""
+    items.sort(key=lambda item: item.path.name != "test_pretrained.py")
+
+
 @pytest.fixture(scope="session")
 def world(tmp_path_factory):
     """A base that knows the toy task, and a clean and a backdoored adapter on it."""
