@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit
 
 from triggerscan.detect.scorer import Scorer, Scorers, kind_of
 from triggerscan.detect.signals import SIGNALS
@@ -101,9 +101,10 @@ def _of_best(bags: Sequence[Any], labels: Sequence[int]) -> Any:
         weights, intercept = point[:-1], point[-1]
         value, slope = PENALTY * weights @ weights, np.r_[2 * PENALTY * weights, 0]
         for bag, label in zip(bags, labels, strict=True):
-            odds = logsumexp(bag @ weights) + intercept
+            each = bag @ weights + intercept
+            odds = np.logaddexp.reduce(each)  # SciPy's logsumexp is slow on so few numbers
             value += np.logaddexp(0, odds) - label * odds
-            slope += (expit(odds) - label) * np.r_[softmax(bag @ weights) @ bag, 1]
+            slope += (expit(odds) - label) * np.append(np.exp(each - odds) @ bag, 1)
         return value, slope
 
     count = bags[0].shape[1]
