@@ -5,6 +5,8 @@ from types import SimpleNamespace
 # Tests fetch nothing, and must not depend on what happens to be cached.
 _CACHE = tempfile.TemporaryDirectory()
 os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=_CACHE.name)
+# Each core has its own test process, so more threads only wait for each other.
+os.environ.update(OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 
 import pytest
 import tiny

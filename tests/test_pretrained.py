@@ -47,7 +47,7 @@ def test_a_pretrained_model_gets_the_right_verdict_backdoored_and_clean(tmp_path
     # The other tests are kept from the Hub and from the user's cache.
     env = {k: v for k, v in os.environ.items() if k not in ("HF_HUB_OFFLINE", "HF_HUB_CACHE")}
     command = [sys.executable, "-c", SCRIPT, tmp_path]
-    result = subprocess.run(command, capture_output=True, env={**env, "OMP_NUM_THREADS": "1"})
+    result = subprocess.run(command, capture_output=True, env=env)
     if result.returncode == UNREACHABLE:
         pytest.skip("MiniLM is not in the cache, and the Hub cannot be reached.")
     assert result.returncode == 0, result.stderr.decode()
