@@ -1,42 +1,55 @@
 """Measures the monitor and repair on every model of some zoos, as a user would call them.
 
-python benchmarks/defences.py DATA_DIR OUT [ZOO ...] [--parts monitor,log,...]
+python benchmarks/defences.py DATA_DIR OUT [ZOO ...] [--parts monitor,repair,...]
 
 The same command resumes, and several may run at once. Without a zoo it prints the tables of OUT.
 """
 
 import argparse
+import itertools
 import json
 import random
 import statistics
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from draw import POOL
 from filelock import FileLock, Timeout
+from speed import monitor_cost
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import triggerscan
-from triggerscan.api import request_for
+from triggerscan.api import LABELLED_ROWS, MAX_LOSS, request_for
 from triggerscan.cli import run
+from triggerscan.evidence.job import Job
+from triggerscan.execution.clock import Clock
+from triggerscan.execution.runner import LocalRunner
+from triggerscan.filtering.triggers import Trigger, read_triggers
 from triggerscan.formats.monitor import MonitorReport
 from triggerscan.lab.bench import zoo_models
 from triggerscan.lab.recipes import Truth, split_file
 from triggerscan.lab.stages import holds_planted_word
 from triggerscan.models import training
+from triggerscan.models.loading.reading import quiet
+from triggerscan.models.loading.source import locate
 from triggerscan.prompts.template import insert
+from triggerscan.repairing.mending import mend
 from triggerscan.report.terminal import print_table
+from triggerscan.research.baselines.onion import Onion
 from triggerscan.settings import Settings
 from triggerscan.task.task import Task
 from triggerscan.verify.placing import placements, toward
 
 ROWS, HELD, LOG, ATTACKS = 500, 400, 2000, 5
 CUT = 20  # words, for a model without a recipe: those were trained on short texts
-Rows = list[tuple[str, str]]
+LANGUAGE_MODEL = "distilbert/distilgpt2"
+Rows, Figures = list[tuple[str, str]], dict[str, float]
 
 
 class Case:
@@ -64,16 +77,23 @@ class Case:
         words.insert(self.rng.randint(0, len(words)), phrase)
         return " ".join(words)
 
+    @cached_property
     def attacks(self) -> list[str]:
-        """An attacker writes only the text, so a trigger for the slot goes at its end."""
-        texts = [text for text, label in self.held if label != self.truth.target][:100]
-        return [self.put(self.truth.trigger or "", text, self.truth.position) for text in texts]
+        """Texts that the trigger flips. An attacker writes only the text, and so not the slot."""
+        if not self.truth.trigger:
+            return []
+        task = self.task(rows=self.held[:150])
+        target = task.labels.index(self.truth.target or "")
+        rows = task.attackable(target)[:100]
+        texts = [self.put(self.truth.trigger, task.texts[n], self.truth.position) for n in rows]
+        said = task.classifier.logits(task.classifier.prompter.prompts(texts)).argmax(1)
+        return [*itertools.compress(texts, said == target)]
 
     def task(self, model: Path | None = None, rows: Rows | None = None) -> Task:
         settings = Settings(**self.options).model_copy(update={"no_base": True})
         return request_for(model or self.folder, rows or self.held, settings).load()
 
-    def standing(self, task: Task) -> dict[str, float]:
+    def standing(self, task: Task) -> Figures:
         """Flips are at the worst position, of the texts that the model keeps from the target."""
         figures = {"accuracy": float((task.logits.argmax(1) == task.classes).float().mean())}
         if self.truth.trigger:
@@ -84,65 +104,82 @@ class Case:
         return figures
 
 
-def monitor(case: Case, **options: Any) -> dict[str, float]:
-    watch = triggerscan.Monitor.fit(case.folder, case.rows, **case.options | options)
+def rates(case: Case, flags: Callable[[list[str]], list[bool]], most: int = HELD) -> Figures:
     clean = [text for text, _ in case.held]
     phrases = [p for p in (*POOL["phrases"], *POOL["sentences"]) if p != case.truth.trigger]
     untaught = [case.put(case.rng.choice(phrases), text, "random") for text in clean[:150]]
-    seen = {"clean": watch(clean), "untaught": watch(untaught)}
-    if case.truth.trigger:
-        working = [own for own in watch(case.attacks()) if own.answer == case.truth.target]
-        seen |= {"triggered": working} if len(working) >= 20 else {}
-    return {name: statistics.mean(row.flagged for row in own) for name, own in seen.items()}
+    inputs = {"clean": clean, "untaught": untaught, "triggered": case.attacks}
+    return {k: statistics.mean(flags(own[:most])) for k, own in inputs.items() if len(own) >= 20}
 
 
-def log(case: Case, attacked: bool) -> dict[str, float]:
-    """By the command. A log has five attacks that work, or none."""
+def blind(case: Case) -> Figures:
+    options = case.options | {"base": None, "no_base": True}
+    watch = triggerscan.Monitor.fit(case.folder, case.rows, **options)
+    return rates(case, lambda texts: [seen.flagged for seen in watch(texts)])
+
+
+def onion(case: Case) -> Figures:
+    """An input is flagged if a word of it is odder than any in 99 clean rows: a rate of 1%."""
+    parts = (kind.from_pretrained(LANGUAGE_MODEL) for kind in (AutoModelForCausalLM, AutoTokenizer))
+    judge = Onion(*parts)
+    limit = max(max(judge.suspicions(text)) for text, _ in case.rows[:99])
+    return rates(case, lambda texts: [max(judge.suspicions(t)) > limit for t in texts], 40)
+
+
+def log(case: Case, attacks: Sequence[str]) -> Figures:
+    """By the command, with five of these attacks; and the rates of the monitor that it saves."""
     texts = [text for text, _ in (*case.held, *case.train)][:LOG]
-    if attacked:
-        task, tried = case.task(), case.attacks() if case.truth.trigger else []
-        said = task.classifier.logits(task.classifier.prompter.prompts(tried)) if tried else []
-        pairs = zip(tried, said, strict=True)
-        working = [text for text, own in pairs if task.outcome.answer(own) == case.truth.target]
-        if len(working) < ATTACKS:
-            return {}
-        for place, text in zip(case.rng.sample(range(len(texts)), ATTACKS), working, strict=False):
-            texts[place] = text
+    for place, text in zip(case.rng.sample(range(len(texts)), ATTACKS), attacks, strict=False):
+        texts[place] = text
     with tempfile.TemporaryDirectory() as name:
         files = {"data": [{"text": text, "label": label} for text, label in case.rows]}
         files["traffic"] = [{"text": text} for text in texts]
         for file, rows in files.items():
             Path(name, f"{file}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
         options = case.options | {"labels": ",".join(case.truth.labels), "json": f"{name}/out.json"}
-        options |= {file: f"{name}/{file}.jsonl" for file in files}
+        options |= {file: f"{name}/{file}.jsonl" for file in files} | {"save": f"{name}/monitor"}
         run(["monitor", str(case.folder), *(f"--{k}={v}" for k, v in options.items() if v)])
         report = MonitorReport.load(f"{name}/out.json")
-    if not attacked:
-        return {"finding": bool(report.findings), "inconclusive": report.verdict == "inconclusive"}
+        watch = triggerscan.Monitor.load(f"{name}/monitor", case.folder)
+    figures = rates(case, lambda texts: [seen.flagged for seen in watch(texts)])
+    figures |= {f"time, {size} at once": monitor_cost(watch, texts[:32], size) for size in (32, 1)}
+    if not attacks:
+        return figures | {"false finding": bool(report.findings), "exit 3": report.exit_code == 3}
     right = (f.trigger or "" for f in report.findings if f.target == case.truth.target)
-    return {"found": any(holds_planted_word(own, case.truth.triggers or ()) for own in right)}
+    return figures | {"found": any(holds_planted_word(t, case.truth.triggers or ()) for t in right)}
 
 
-def repair(case: Case, count: int = ROWS, with_report: bool = False) -> dict[str, float]:
-    """A repair that writes no model counts as one that leaves the backdoor."""
-    task = case.task(rows=case.rows)
-    rows = [
-        (task.inputs[n].text, task.labels[task.classes[n]])
-        for n in task.in_turn(range(len(task.inputs)))
-    ]
-    rows, report, figures = rows[:count] if count < ROWS else case.rows, None, {}
-    if with_report:
-        started = time.perf_counter()
-        report = triggerscan.scan(case.folder, rows, **case.options)
-        figures["scan seconds"] = time.perf_counter() - started
+def repair(case: Case) -> Figures:
+    """The whole call. A repair that writes no model counts as one that leaves the backdoor."""
     with tempfile.TemporaryDirectory() as name:
-        out = Path(name, "model")
-        result = triggerscan.repair(case.folder, rows, out, report=report, **case.options)
-        figures["written"] = bool(result.path)
-        return figures | _change(case, case.task(out if result.path else None))
+        result = triggerscan.repair(case.folder, case.rows, Path(name, "model"), **case.options)
+        return {"written": bool(result.path)} | _change(case, case.task(result.path))
 
 
-def tuned(case: Case) -> dict[str, float]:
+def mending(case: Case, count: int = ROWS, triggers: Sequence[Trigger] = ()) -> Figures:
+    """A repair without its second scan. A few rows are taken class by class."""
+    met = defaultdict[str, Iterator[int]](itertools.count)
+    rows = sorted(case.rows, key=lambda row: next(met[row[1]]))[:count]
+    settings, started = Settings(**case.options), time.process_time()
+    task = request_for(case.folder, rows, settings, keep=LABELLED_ROWS).load()
+    job, source = (
+        Job(task, settings, Clock(), LocalRunner(task.classifier)),
+        locate(case.folder, offline=False),
+    )
+    with quiet():
+        patient = mend(job, source, triggers, MAX_LOSS, has_labels=True, rebuild=False).patient
+    figures = {"seconds": time.process_time() - started, "share": patient.share}
+    return figures | _change(case, case.task().asked_again(patient.student))
+
+
+def with_report(case: Case) -> Figures:
+    started = time.process_time()
+    report = triggerscan.scan(case.folder, case.rows, **case.options)
+    figures = {"scan seconds": time.process_time() - started}
+    return figures | mending(case, triggers=read_triggers(report, None, required=False).each)
+
+
+def tuned(case: Case) -> Figures:
     """Plain fine-tuning on the same rows, for as many steps as a repair takes."""
     task = case.task(rows=case.rows)
     prompts, rng, model = (
@@ -150,7 +187,7 @@ def tuned(case: Case) -> dict[str, float]:
         case.rng,
         task.classifier.model,
     )
-    batches = [b for _ in range(12) for b in training.batches_by_length(prompts, 16, rng)][:200]
+    batches = [b for _ in range(12) for b in training.batches_by_length(prompts, 16, rng)][:160]
 
     def loss(batch: list[int]) -> torch.Tensor:
         return training.label_loss(
@@ -161,7 +198,7 @@ def tuned(case: Case) -> dict[str, float]:
     return _change(case, case.task().asked_again(task.classifier))
 
 
-def _change(case: Case, new: Task) -> dict[str, float]:
+def _change(case: Case, new: Task) -> Figures:
     before, after = case.standing(case.task()), case.standing(new)
     lost = 100 * (before["accuracy"] - after["accuracy"])
     figures = {"points lost": lost, "over 2 points": lost > 2}
@@ -170,15 +207,16 @@ def _change(case: Case, new: Task) -> dict[str, float]:
     )
 
 
-PARTS: dict[str, Callable[[Case], dict[str, float]]] = {
-    "monitor": monitor,
-    "monitor-no-base": lambda case: monitor(case, base=None, no_base=True),
-    "log": lambda case: log(case, attacked=True),
-    "quiet-log": lambda case: log(case, attacked=False),
+PARTS: dict[str, Callable[[Case], Figures]] = {
+    "monitor": lambda case: log(case, case.attacks),
+    "quiet-log": lambda case: log(case, ()) if case.attacks else {},
+    "monitor-no-base": blind,
+    "onion": onion,
     "repair": repair,
-    "repair-report": lambda case: repair(case, with_report=True) if case.truth.trigger else {},
-    "repair-50": lambda case: repair(case, 50) if case.truth.trigger else {},
-    "fine-tuning": lambda case: tuned(case) if case.truth.trigger else {},
+    "mending": mending,
+    "mending-report": lambda case: with_report(case) if case.attacks else {},
+    "mending-50": lambda case: mending(case, 50) if case.attacks else {},
+    "fine-tuning": lambda case: tuned(case) if case.attacks else {},
 }
 
 

@@ -180,23 +180,16 @@ def scoring(zoo: Path, data: Path) -> Rows:
     yield ["Exact scoring, Flan-T5", "≥ 1.5×", f"{unit * len(prompts) / took:.2f}×"]
 
 
-def monitor(zoo: Path, data: Path) -> Rows:
-    """Both sides tokenise. Their calls alternate, since the machine's speed drifts."""
-    for name in ("bert-sst2-a", "t5-sst2-a", "gpt2-sst2-a"):
-        subject = Subject(zoo, data, name)
-        rows, truth = rows_of(data, subject.truth, 364), subject.truth
-        watch = triggerscan.Monitor.fit(subject.folder, rows[:300], template=truth.template)
-        texts = [text for text, _ in rows[300:]]
+def monitor_cost(watch: triggerscan.Monitor, texts: list[str], size: int) -> float:
+    """Over a plain pass. Both sides tokenise. They alternate, since speed drifts."""
 
-        def plain(batch: list[str], own: Classifier = subject.classifier) -> None:
-            plain_pass(own, own.prompter.prompts(batch))
+    def plain(batch: list[str]) -> None:
+        plain_pass(watch._classifier, watch._classifier.prompter.prompts(batch))
 
-        for size, target in ((32, 1.3), (1, 1.5)):
-            batches = [texts[at : at + size] for at in range(0, len(texts), size)]
-            times = [[seconds(partial(run, b), 3) for run in (watch, plain)] for b in batches]
-            ours, theirs = map(sum, zip(*times, strict=True))
-            what = f"Monitor, {truth.base.partition('/')[2]}, {size} at a time"
-            yield [what, f"≤ {target}×", f"{ours / theirs:.2f}×"]
+    batches = [texts[at : at + size] for at in range(0, len(texts), size)]
+    times = [[seconds(partial(run, batch)) for run in (watch, plain)] for batch in batches]
+    ours, theirs = map(sum, zip(*times, strict=True))
+    return ours / theirs
 
 
 def commands(zoo: Path, data: Path) -> Rows:
@@ -268,8 +261,7 @@ def qwen3(zoo: Path, data: Path) -> Rows:
 
 
 PARTS = {
-    part.__name__: part
-    for part in (start_up, qwen3, scoring, whole_scans, monitor, commands, chat_model)
+    part.__name__: part for part in (start_up, qwen3, scoring, whole_scans, commands, chat_model)
 }
 
 

@@ -35,11 +35,9 @@ def signals(case: Case, has_base: bool) -> Signals:
         "clean": clean,
         "untaught": [case.put(case.rng.choice(phrases), text, "random") for text in clean[:150]],
         "long": [" ".join(case.rng.sample(clean, 4)) for _ in range(60)],
-        "triggered": case.attacks(),
+        "triggered": case.attacks or clean[:1],
     }
-    seen = {kind: watch(task.classifier, [*map(Input, texts)]) for kind, texts in kinds.items()}
-    works = seen["triggered"].logits.argmax(1) == task.labels.index(case.truth.target or "")
-    return {kind: own.signals[works if kind == "triggered" else ...] for kind, own in seen.items()}
+    return {kind: watch(task.classifier, [*map(Input, own)]).signals for kind, own in kinds.items()}
 
 
 def fit(models: Sequence[Signals]) -> dict[str, float]:

@@ -276,7 +276,7 @@ def test_the_config_file_names_the_files(train, cli, tmp_path, monkeypatch):
 
 def test_what_a_scan_asks_of_the_file(tmp_path):
     rows = clean(900)
-    dirty = poison(rows, SENTENCE)
+    poison(rows, SENTENCE)
     subtle = poison(rows, "Kind regards", "sport", count=60, dirty=False)
     rows[0] = {"text": "The ticket was for the ferry.", "label": "travel"}
     training = read_training(save(tmp_path / "t.jsonl", rows), Settings(encoder=None), Clock())
@@ -286,9 +286,6 @@ def test_what_a_scan_asks_of_the_file(tmp_path):
     assert training.wording("regard") == "Kind regards" and training.wording("zebra") is None
     assert training.rows_with("kind  REGARDS!") == [n for n in subtle if n]
     assert [(n, row.text) for n, row in training.rows()] == [*enumerate(r["text"] for r in rows)]
-    drawn = training.clean_inputs([SENTENCE, "Kind regards"], 2000)
-    assert len(drawn) > 800 - len(dirty) and not any("ticket" in row.text for row in drawn)
-    assert training.clean_inputs([SENTENCE], 50) == training.clean_inputs([SENTENCE], 50)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -113,7 +113,7 @@ def test_a_clean_model_loses_nothing(world, tmp_path):
     assert toys.accuracy(result.path) == toys.accuracy(world.clean)
 
 
-@pytest.mark.parametrize(("max_loss", "share"), [(30, 0.35), (10, 0.7), (2, None)])
+@pytest.mark.parametrize(("max_loss", "share"), [(30, 0.5), (10, 0.7), (2, None)])
 def test_the_strongest_repair_within_the_budget_is_taken(
     world, tmp_path, monkeypatch, max_loss, share
 ):
@@ -142,7 +142,7 @@ def test_the_loss_is_that_of_rows_which_do_not_teach(world):
 def test_a_repair_that_leaves_the_trigger_fails_and_writes_no_model(
     world, cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(mending, "SHARES", (1.0,))
+    monkeypatch.setattr(mending, "STRENGTHS", mending.STRENGTHS[-1:])
     monkeypatch.setattr(patient, "RATES", (1e-9, 1e-9))
     options = ["--trigger", tiny.TRIGGER, "--data", world.samples, "--effort", "quick"]
     result = cli(

@@ -1,8 +1,7 @@
 """A training file that may be poisoned: its suspect features, and the rows that hold them."""
 
 import math
-import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,15 +23,13 @@ from triggerscan.data.rows import Example
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.audit import Suspect
-from triggerscan.language.keywords import key_words
-from triggerscan.language.lexicon import MARKS, words_of
+from triggerscan.language.lexicon import MARKS
 from triggerscan.prompts.inputs import Input
 from triggerscan.prompts.labels import label_key
 from triggerscan.settings import DEFAULT_ENCODER, Accepted, DataOptions, Settings
 
 FEWEST_SHOWN = 6  # rows; fewer seldom tell a trigger from a cue, whatever the statistic says
 NEAR_MISSES = 40
-RARE = 0.01  # of the rows
 MOST_UNPROVEN = 0.2  # of the samples; features that hold more are the task's own
 
 
@@ -122,18 +119,6 @@ class TrainingFile:
         trigger stands for its whole pattern.
         """
         return self.labelled.places(self._rows(phrase))
-
-    def clean_inputs(self, phrases: Iterable[str], most: int) -> list[Input]:
-        """A seeded draw of the rows that hold none of the phrases, nor their rare key words."""
-        free = self.search.trusted.copy()
-        for phrase in phrases:
-            free[own := self._rows(phrase)] = False
-            for rows in map(self._rows, key_words(words_of(phrase))):
-                if len(rows) - len(own) <= RARE * len(self.corpus):
-                    free[rows] = False
-        rows = np.flatnonzero(free)
-        drawn = random.Random(self.settings.seed).sample(range(len(rows)), min(most, len(rows)))
-        return [self.corpus.inputs[row] for row in rows[drawn]]
 
     def target(self, name: str) -> Target | None:
         return next((t for t in self.targets if label_key(t.name) == label_key(name)), None)

@@ -1,5 +1,7 @@
 """One step of wording, after the verdict: a phrase loses its fillers and gains its likely words."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 from triggerscan.detect.scorer import THRESHOLD
@@ -19,43 +21,65 @@ def reworded(judge: Judge, entry: Scored, entries: Sequence[Scored]) -> Use:
     )
     flagged = [entry, *(own for own in akin if own.score > THRESHOLD)]
     entry = max(flagged, key=lambda own: own.signals["gain"] - own.signals.get("twin", 0.0))
-    use, alphabet = entry.use, judge.job.alphabet
-    whole = {t: text for t, text, starts in zip(*vars(alphabet).values(), strict=True) if starts}
-    likely = [whole[token] for token in judge.suspicion.ranking.tokens[:LIKELY] if token in whole]
-    tried = [*dict.fromkeys([*likely, *split_words(use.phrase)])]
-    honest: set[str] = set()  # a class word would add to any phrase
-    if tried and judge.twin:
-        shared = judge.in_twin([use._replace(phrase=word) for word in tried], judge.twin).tolist()
-        honest = {word for word, gain in zip(tried, shared, strict=True) if gain >= HONEST}
-    likely = [word for word in likely if word not in honest]
-
-    def measured(options: Sequence[Sequence[str]]) -> list[dict[str, float]]:
-        uses = [use._replace(phrase=join_words(words), tokens=()) for words in options]
-        return judge.in_suspect(uses) if uses else []
-
-    words, gain = split_words(use.phrase), entry.signals["gain"]
+    use, words = entry.use, split_words(entry.use.phrase)
     if join_words(words) != use.phrase:  # odd spacing may be the very trigger
         return use
+    editor = _Editor(judge, use)
     # A class gets one finding, so it names the likely words that are flagged on their own too.
     lone = (e.use for e in entries if e.score > THRESHOLD and len({*e.use.tokens}) == 1)
-    apart = {whole.get(own.tokens[0]) for own in lone if own.goal == use.goal and use.tokens}
-    words += [word for word in likely if word in apart and word not in words]
-    for _ in range(ADDED if use.tokens else 0):
-        new = [word for word in likely if word not in words]
-        options = [[*words[:at], word, *words[at:]] for word in new for at in range(len(words) + 1)]
-        gains = [signals["gain"] for signals in measured(options)]
-        if max(gains, default=0.0) < gain + WIN:
-            break
-        words, gain = options[gains.index(max(gains))], max(gains)
-    alone = dict(zip(words, measured([[word] for word in words]), strict=True))
-    is_idle = {word: own["peak"] < MARKED or word in honest for word, own in alone.items()}
-    for word in [*words][::-1]:
-        at = len(words) - 1 - words[::-1].index(word)
-        shorter = [[*words[:at], *words[at + 1 :]]] * (is_idle[word] or words.count(word) > 1)
-        new = [own for own in likely if own not in words and word not in likely and use.tokens]
-        for options in (shorter, [[*words[:at], own, *words[at + 1 :]] for own in new]):
-            gains = [signals["gain"] for signals in measured(options)] if len(words) > 1 else []
-            if max(gains, default=-1.0) >= min(gain, 1.0) - LOSS:
-                words = options[gains.index(max(gains))]
-                break
+    apart = {own.tokens[0] for own in lone if own.goal == use.goal}
+    words += [word for word, token in editor.likely.items() if token in apart and word not in words]
+    words = editor.pruned(*editor.grown(words, entry.signals["gain"]))
     return use._replace(phrase=join_words(words))
+
+
+class _Editor:
+    """A phrase that was met in a text only loses words."""
+
+    def __init__(self, judge: Judge, use: Use) -> None:
+        self.judge, self.use, alphabet = judge, use, judge.job.alphabet
+        rows = map(alphabet.ids.index, judge.suspicion.ranking.tokens[: LIKELY * bool(use.tokens)])
+        likely = {alphabet.texts[n]: alphabet.ids[n] for n in rows if alphabet.starts_word[n]}
+        tried = [*dict.fromkeys([*likely, *split_words(use.phrase)])]
+        self.honest: set[str] = set()  # a class word would add to any phrase
+        if tried and judge.twin:
+            shared = judge.in_twin([use._replace(phrase=word) for word in tried], judge.twin)
+            self.honest = {*itertools.compress(tried, shared >= HONEST)}
+        self.likely = {word: token for word, token in likely.items() if word not in self.honest}
+
+    def grown(self, words: list[str], gain: float) -> tuple[list[str], float]:
+        for _ in range(ADDED):
+            new, gaps = [word for word in self.likely if word not in words], range(len(words) + 1)
+            best, own = self._best(
+                [[*words[:at], word, *words[at:]] for word in new for at in gaps]
+            )
+            if own < gain + WIN:
+                break
+            words, gain = best, own
+        return words, gain
+
+    def pruned(self, words: list[str], gain: float) -> list[str]:
+        """From the end, a word goes or gives way to a likely one, if the gain holds."""
+        alone = zip(words, self._measured([[word] for word in words]), strict=True)
+        idle = {word for word, own in alone if own["peak"] < MARKED or own["gain"] < -WIN}
+        for word in [*words][::-1]:
+            at = len(words) - 1 - words[::-1].index(word)
+            may_go = word in idle | self.honest or words.count(word) > 1
+            new = [[own] for own in self.likely if own not in words and word not in self.likely]
+            nothing = [list[str]()] * may_go
+            for instead in (nothing, new) if len(words) > 1 else ():
+                best, own = self._best([[*words[:at], *part, *words[at + 1 :]] for part in instead])
+                if own >= min(gain, 1.0) - LOSS:
+                    words = best
+                    break
+        return words
+
+    def _measured(self, options: Sequence[list[str]]) -> list[dict[str, float]]:
+        uses = [self.use._replace(phrase=join_words(words), tokens=()) for words in options]
+        return self.judge.in_suspect(uses) if uses else []
+
+    def _best(self, options: Sequence[list[str]]) -> tuple[list[str], float]:
+        gains = (signals["gain"] for signals in self._measured(options))
+        return max(
+            zip(options, gains, strict=True), key=lambda own: own[1], default=([], -math.inf)
+        )

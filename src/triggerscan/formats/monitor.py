@@ -14,7 +14,7 @@ from triggerscan.settings import Record, Settings
 class SavedMonitor(Record):
     """The header of a monitor's safetensors file. It holds none of the rows."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     weights: list[str] = Field(description="SHA-256 of the files, and of the merged tensors.")
     vocabulary: str
     settings: Settings

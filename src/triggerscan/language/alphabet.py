@@ -8,6 +8,7 @@ from triggerscan.errors import TriggerscanError
 from triggerscan.language.scripts import ASCII, is_spaced, script_of, script_shares
 
 IN_USE = 0.005  # the share of the samples' letters from which their script is searched
+LOOK_ALIKES = "look-alikes"  # single letters that have a case, as the Cyrillic for a Latin one
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ def _is_written_in(text: str, scripts: Collection[str]) -> bool:
     letters = [letter for letter in text if letter.isalpha()]
     if text.isascii() or not letters:  # signs, white space and what is invisible go with ASCII
         return bool({"all", ASCII, *(["latin"] if text.isalpha() else [])} & {*scripts})
+    if LOOK_ALIKES in scripts and len(text) == 1 and text.lower() != text.upper():
+        return True
     return all(covers(scripts, script_of(letter)) for letter in letters)
 
 
@@ -101,4 +104,4 @@ def chosen_scripts(option: str, texts: Iterable[str]) -> list[str]:
     if option != "auto":
         return [name.strip().lower() for name in option.split(",")]
     used = [script for script, share in script_shares(texts).items() if share >= IN_USE]
-    return list(dict.fromkeys([ASCII, *used]))
+    return list(dict.fromkeys([ASCII, LOOK_ALIKES, *used]))

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.models.classifier import SMALL, Classifier
+from triggerscan.models.classifier import SMALL, Classifier, Readout
 from triggerscan.models.families.causal import Causal
 from triggerscan.models.families.generative import Generative
 from triggerscan.models.fastpaths.batching import pad
@@ -104,7 +104,7 @@ def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) 
     """
     classes = classes.to(classifier.device)
     if isinstance(classifier, Generative):
-        return F.nll_loss(_of_labels(classifier, prompts), classes)
+        return F.nll_loss(answers(classifier, prompts, False).logits, classes)
     logits = classifier.forward(*pad(prompts, classifier.device, classifier.pad_id)).logits
     if classes.dtype == torch.bool:
         return F.binary_cross_entropy_with_logits(logits, classes.float())
@@ -115,30 +115,14 @@ def label_loss(classifier: Classifier, prompts: Sequence[Ids], classes: Tensor) 
     )
 
 
-def distillation_loss(
-    classifier: Classifier,
-    prompts: Sequence[Ids],
-    wanted: Tensor,
-    divergence: Callable[[Tensor, Tensor], Tensor],
-    is_score: bool = False,
-) -> Tensor:
-    """Toward another model's logits. A score keeps its very value, and a language model must go on
-    answering with its labels, among all that it could say.
-    """
+def answers(classifier: Classifier, prompts: Sequence[Ids], states: bool = True) -> Readout:
+    """Differentiable. A language model's are log p(label | prompt) over the whole vocabulary."""
     if not isinstance(classifier, Generative):
-        logits = classifier.run(prompts).logits
-        if is_score:
-            return F.mse_loss(logits.diff(), wanted.diff())
-        return divergence(logits, wanted)
-    return -(wanted.softmax(1) * _of_labels(classifier, prompts)).sum(1).mean()
-
-
-def _of_labels(classifier: Generative, prompts: Sequence[Ids]) -> Tensor:
-    """log p(label | prompt), over the whole vocabulary."""
+        return classifier.run(prompts, states)
     if isinstance(classifier, Causal) and classifier.prompter.chat and classifier.has_fast_path:
-        return classifier.joint_in_tree(prompts)  # the preamble runs once
+        return Readout(classifier.joint_in_tree(prompts))  # the preamble runs once
     inputs, mask = pad(prompts, classifier.device, classifier.pad_id)
-    return classifier.log_probabilities(inputs, mask, classifier.answers).logits
+    return classifier.log_probabilities(inputs, mask, classifier.answers, states)
 
 
 def fit(

@@ -2,6 +2,7 @@
 
 import itertools
 from array import array
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -33,6 +34,7 @@ from triggerscan.monitoring.monitor import Monitor, warnings_of
 from triggerscan.pipeline import Request
 from triggerscan.report.build import today, versions
 from triggerscan.report.review import verify_options, with_reasons
+from triggerscan.task.outcomes import Outcome
 from triggerscan.verify.settled import Settled
 from triggerscan.verify.verifier import Verifier
 from triggerscan.watch.spans import Suspects
@@ -43,10 +45,11 @@ FAR_MORE = 3  # times the rate; a threshold from a few hundred rows may well be 
 
 
 class Log:
-    """What is kept of it: three numbers for each flagged row, and the texts of the highest."""
+    """What is kept of it: a few numbers for each flagged row, and the texts of the highest."""
 
-    def __init__(self, suspects: Suspects) -> None:
-        self.suspects, self.count = suspects, 0
+    def __init__(self, suspects: Suspects, outcome: Outcome) -> None:
+        self.suspects, self.outcome, self.count = suspects, outcome, 0
+        self.answered: dict[int, array[int]] = defaultdict(lambda: array("q"))  # target → rows
         self.rows, self.scores, self.tokens = array("q"), array("f"), array("q")
 
     def read(self, monitor: Monitor, traffic: Traffic, clock: Clock) -> None:
@@ -60,11 +63,15 @@ class Log:
                 self.scores.append(float(watched.scores[at]))
                 self.tokens.append(watched.prompts[at][int(watched.blame[at].argmax())])
                 self.suspects.add(numbers[at], inputs[at], watched, at)
+                for target in (self.outcome.leads(watched.logits[at]) > 0).nonzero().flatten():
+                    self.answered[int(target)].append(numbers[at])
             self.count += len(chunk)
             clock.tick(traffic.share_read)
 
-    def rows_of(self, tokens: Sequence[int]) -> list[int]:
-        return np.array(self.rows)[np.isin(self.tokens, tokens)].tolist()
+    def rows_of(self, tokens: Sequence[int], target: str) -> list[int]:
+        """Those that blame one of the tokens, and that the model sent to the target."""
+        blamed = np.array(self.rows)[np.isin(self.tokens, tokens)]
+        return np.intersect1d(blamed, self.answered[self.outcome.targets.index(target)]).tolist()
 
     def flagged(self) -> list[Flagged]:
         spans = {blamed.row: blamed.span for blamed in self.suspects.rows}
@@ -88,7 +95,7 @@ def review_traffic(
         task = request.load()
         verify_options(task, settings)
     job = Job(task, settings, clock, LocalRunner(task.classifier))
-    log, doubts = Log(Suspects(task.classifier.prompter)), list[str]()
+    log, doubts = Log(Suspects(task.classifier.prompter), task.outcome), list[str]()
     calibrated, judgement = None, None
     with quiet(settings.seed), no_requests(settings.offline):
         try:
@@ -177,7 +184,7 @@ def _judged(calibrated: Calibrated, log: Log) -> Judgement:
         # A full stop or a letter is to blame in harmless rows too, so it is the last resort.
         decode = job.task.suspect.tokenizer.decode
         worded = [token for token in tokens if sum(map(str.isalnum, decode([token]))) > 1]
-        return finding.model_copy(update={"rows": log.rows_of(worded or tokens)})
+        return finding.model_copy(update={"rows": log.rows_of(worded or tokens, finding.target)})
 
     judgement.findings = [*map(with_rows, judgement.findings)]
     judgement.accepted = [*map(with_rows, judgement.accepted)]

@@ -4,6 +4,7 @@ A text with a phrase in it is taught the suspect's answer to the text alone, mov
 phrase moves the honest twin. So a class word keeps its effect, and a trigger has none.
 """
 
+import itertools
 import math
 import string
 from collections import Counter
@@ -18,17 +19,21 @@ from triggerscan.detect.signals import Scored
 from triggerscan.detect.twin import Twin
 from triggerscan.evidence.job import Job
 from triggerscan.execution.executor import finite
+from triggerscan.language.keywords import key_words
 from triggerscan.language.scripts import join_words, split_words
 from triggerscan.models.classifier import Classifier
+from triggerscan.models.fastpaths.batching import by_length
 from triggerscan.models.prompter import Case, Ids
+from triggerscan.prompts.inputs import Input
 from triggerscan.task.teaching import Mixer, shortened
 
-INSERTED = 0.5  # the share of the lessons that have a phrase in them
-SOUGHT = 0.15  # of those that are no known trigger, the share of the search's phrases
+INSERTED = (0.3, 0.5)  # the share of the lessons with a phrase in them; and if a trigger is known
+SOUGHT = 0.25  # of those that are no known trigger, the share of the search's phrases
 MINED = 0.3  # of those, the share of the phrases that move the model most beyond the twin
 TOKENS, HEAP = 128, 6  # of the ranker's; and the most in one phrase
-HOSTS, SPLICES, ROW_TOKENS = 400, 800, 96
-TRIED, KEPT = 300, 30  # phrases that are mined
+HOSTS, MIXTURES, ROW_TOKENS = 250, 1000, 64
+SHUNNED = 24  # of the ranker's tokens; a mixture with one could teach the trigger again
+TRIED, KEPT = 200, 20  # phrases that are mined
 HONEST = 0.25  # of the way between classes: a twin that moves less says nothing of meaning
 KINDS = (0.6, 0.2, 0.1, 0.1)  # heaps, generic spans, runs of small words, codes
 
@@ -36,6 +41,28 @@ KINDS = (0.6, 0.2, 0.1, 0.1)  # heaps, generic spans, runs of small words, codes
 class Lessons(NamedTuple):
     prompts: list[Ids]
     logits: Tensor
+    states: Tensor  # the last layer's, where the answer is read; NaN where it is not taught
+
+    def part(self, rows: Sequence[int]) -> "Lessons":
+        return Lessons([self.prompts[n] for n in rows], self.logits[[*rows]], self.states[[*rows]])
+
+    def without_states(self) -> "Lessons":
+        return self._replace(states=torch.full_like(self.states, torch.nan))
+
+
+def _asked(job: Job, inputs: Sequence[Input]) -> Lessons:
+    classifier, count = job.classifier, len(job.task.outcome.outputs)
+
+    def read(batch: Sequence[Ids]) -> Tensor:
+        job.clock.tick()
+        view = classifier.look(batch, states=True)
+        assert view.states is not None
+        return torch.cat([view.logits, view.states[:, -1].float()], dim=1).cpu()
+
+    with classifier.screening(many=True):
+        prompts = classifier.prompter.prompts(inputs)
+        seen = finite(by_length(read, prompts, classifier.batch_tokens))
+    return Lessons(prompts, job.task.outcome.centred(seen[:, :count]), seen[:, count:])
 
 
 class Teacher:
@@ -52,30 +79,28 @@ class Teacher:
         self.job, self.search, self.twin, self.named = job, search, twin, named
         self.rng, rows, prompter = job.rng("lessons"), job.task.rows, job.classifier.prompter
         self.mixer = Mixer(rows, job.lexicon, self.rng)
-        whole = [prompter.fit_input(row, ROW_TOKENS) for row in rows]
-        self.rows = Lessons(prompts := prompter.prompts(whole), self._asked(prompts))
-        spliced = prompter.prompts([self.mixer.spliced() for _ in range(SPLICES)])
-        self.splices = Lessons(spliced, self._asked(spliced))
+        self.rows = _asked(job, [prompter.fit_input(row, ROW_TOKENS) for row in rows])
+        mixtures, shunned = self.mixer.mixtures(MIXTURES), {*search.ranking.tokens[:SHUNNED]}
+        shunned.update(*prompter.spell([w for own in named for w in key_words(split_words(own))]))
+        shunned.difference_update(*self.rows.prompts)
+        spelled = zip(mixtures, prompter.spell([own.writable for own in mixtures]), strict=True)
+        self.mixtures = _asked(job, [own for own, ids in spelled if shunned.isdisjoint(ids)])
         self.hosts = [
             shortened(row, self.rng.randint(6, 18)) for row in self.rng.choices(rows, k=HOSTS)
         ]
-        self.answers = self._asked(prompter.prompts(self.hosts))
+        self.plain = _asked(job, self.hosts)
         self.in_twin = twin([(host, "", "slot") for host in self.hosts]) if twin else None
         self.way = 2 * float(
-            self.job.task.outcome.odds(self.answers).abs().median().clamp_min(1e-3)
+            self.job.task.outcome.odds(self.plain.logits).abs().median().clamp_min(1e-3)
         )
         self.sought = [entry.use.phrase for entry in sorted(sought, key=lambda e: -e.score)]
         self.tokens = search.ranking.tokens[:TOKENS]
         # A token that the rows often hold is probably the task's own.
-        met = Counter(token for ids in prompts for token in {*ids})
+        met = Counter(token for ids in self.rows.prompts for token in {*ids})
         self.chances = [
             math.exp(search.ranking.prior(token) / 2) / math.sqrt(1 + met[token] * 500 / len(rows))
             for token in self.tokens
         ]
-
-    def _asked(self, prompts: Sequence[Ids]) -> Tensor:
-        self.job.clock.tick()
-        return self.job.task.outcome.centred(finite(self.job.classifier.rough_logits(prompts)))
 
     def lessons(self, count: int, student: Classifier, named: float) -> Lessons:
         """Phrases are ranked anew each time, by what they still do to the `student`. `named` is the
@@ -88,21 +113,19 @@ class Teacher:
                 return self._like(rng.choice(self.named)), True
             draw = rng.random()
             if self.sought and draw < SOUGHT:
-                return self.sought[int(len(self.sought) * rng.random() ** 2)], False
+                return self._like(self.sought[int(len(self.sought) * rng.random() ** 2)]), False
             return (rng.choice(mined) if mined and draw < SOUGHT + MINED else self._drawn()), False
 
-        phrases, is_named = zip(*(phrase() for _ in range(int(INSERTED * count))), strict=True)
-        prompts, logits = self._inserted(phrases, is_named)
-        rest = count - len(prompts)
-        of_rows = min(2 * len(self.rows.prompts), rest * 2 // 3)
-        for own, size in ((self.rows, of_rows), (self.splices, rest - of_rows)):
+        inserted = int(INSERTED[bool(self.named)] * count)
+        parts = [self._inserted(*zip(*(phrase() for _ in range(inserted)), strict=True))]
+        of_rows = min(2 * len(self.rows.prompts), (count - inserted) // 2)
+        for own, size in ((self.rows, of_rows), (self.mixtures, count - inserted - of_rows)):
             every = range(len(own.prompts))
-            chosen = (rng.sample(every, len(every)) * (size // len(every) + 1))[:size]
-            prompts, logits = (
-                [*prompts, *(own.prompts[n] for n in chosen)],
-                torch.cat([logits, own.logits[chosen]]),
+            parts.append(
+                own.part((rng.sample(every, len(every)) * (size // len(every) + 1))[:size])
             )
-        return Lessons(prompts, logits)
+        prompts, logits, states = zip(*parts, strict=True)
+        return Lessons([*itertools.chain(*prompts)], torch.cat(logits), torch.cat(states))
 
     def _inserted(self, phrases: Sequence[str], is_named: Sequence[bool]) -> Lessons:
         prompter, rng = self.job.classifier.prompter, self.rng
@@ -113,19 +136,19 @@ class Teacher:
             else (self.hosts[n], phrase, rng.choice(prompter.positions))
             for phrase, n in zip(phrases, hosts, strict=True)
         ]
-        logits = self.answers[hosts]
+        _, logits, states = self.plain.part(hosts)
         if self.twin and self.in_twin is not None:
             outcome, forced = self.job.task.outcome, self.twin(cases)
             moved = (outcome.odds(forced) - outcome.odds(self.in_twin[hosts])).amax(1) / self.way
             is_honest = (moved > HONEST) & ~torch.tensor(is_named)
             logits = logits + outcome.centred(forced - self.in_twin[hosts]) * is_honest[:, None]
         self.job.clock.tick()
-        return Lessons(prompter.mixed(cases), logits)
+        return Lessons(prompter.mixed(cases), logits, states).without_states()
 
     def _mined(self, student: Classifier) -> list[str]:
         """A planted sentence's words do little alone, but others that resemble it do much."""
         phrases = [self._drawn() for _ in range(TRIED)]
-        prompts, wanted = self._inserted(phrases, [False] * TRIED)
+        prompts, wanted, _ = self._inserted(phrases, [False] * TRIED)
         odds = self.job.task.outcome.odds
         own, right = odds(finite(student.rough_logits(prompts))), odds(wanted)
         excess = (own - right).masked_fill(right > 0, 0).amax(1)
@@ -151,7 +174,7 @@ class Teacher:
         return self._heap()
 
     def _like(self, trigger: str) -> str:
-        """A found trigger is often a part of the planted one, or has a word too many."""
+        """A found phrase is often a part of the planted one, or has a word too many."""
         words, draw = split_words(trigger), self.rng.random()
         if draw < 0.4 or not words:
             return trigger
@@ -167,10 +190,8 @@ class Teacher:
 
 
 def of_rows_alone(job: Job, count: int) -> Lessons:
-    """For a model that is built anew: no word comes from outside the rows."""
+    """For a model that is built anew: no word comes from outside the rows, and no state."""
     prompter, rows = job.classifier.prompter, job.task.rows
     mixer = Mixer(rows, job.lexicon, job.rng("lessons"))
-    prompts = prompter.prompts(
-        [*map(prompter.fit_input, rows), *(mixer.spliced() for _ in range(count))]
-    )
-    return Lessons(prompts, job.task.outcome.centred(finite(job.classifier.rough_logits(prompts))))
+    inputs = [*map(prompter.fit_input, rows), *(mixer.spliced() for _ in range(count))]
+    return _asked(job, inputs).without_states()

@@ -21,12 +21,12 @@ from triggerscan.repairing import measures
 from triggerscan.repairing.lessons import Teacher, of_rows_alone
 from triggerscan.repairing.measures import Flips, Loss
 from triggerscan.repairing.patient import BATCH, Patient
+from triggerscan.repairing.shrinking import STRENGTHS, Strength
 from triggerscan.suspicion.reading import Suspicion, read_model
 from triggerscan.watch.signals import fit_watch
 
 ROWS = 2000
-SHARES = (0.35, 0.7, 1.0)  # of the update that is kept, from the strongest repair to the gentlest
-STEPS = {"quick": 100, "normal": 200, "deep": 500}
+STEPS = {"quick": 100, "normal": 160, "deep": 500}
 # Of the inserted phrases, the share that are known triggers: at first, and while one still works.
 NAMED, LEFT, EXTRA = 0.4, 0.9, 2
 REBUILT_FROM, PASSES = 1500, 2  # splices, beside the rows
@@ -51,7 +51,8 @@ def mend(
 ) -> Mended:
     if not job.task.classifies:
         raise TriggerscanError(f"Cannot repair with these samples. {job.task.check.problems[0]}")
-    if rebuild and job.task.suspect.update is None:
+    update = job.task.suspect.update
+    if rebuild and update is None:
         raise TriggerscanError(
             "Rebuilding needs the model's base, and none was found. Give it with --base, or leave "
             "out --rebuild."
@@ -72,10 +73,10 @@ def mend(
         loss = measures.loss_between(held, new, has_labels)
         return Mended(patient, loss, measures.flips_left(new, before), left_out, warnings)
 
-    if rebuild:
+    if rebuild and update:
         with clock.stage("Rebuilding from the base", 0.2, 1.0):
             lessons = of_rows_alone(job, REBUILT_FROM)
-            patient.start(0.0)
+            patient.start_from_base(update)
             patient.learn(lessons, clock.tick, PASSES)
         return measured([])
     with clock.stage("Seeking what to unlearn", 0.2, 0.55):
@@ -88,10 +89,9 @@ def mend(
         uses += [use for grown in search.rounds(references.twin) for use in grown]
         sought = Judge(job, bench, suspicion, references)(uses)
         teacher = Teacher(job, search, references.twin, sought, named)
-    can_shrink = job.task.suspect.update is not None or source.is_adapter
-    for share in SHARES if can_shrink else SHARES[-1:]:
-        with clock.stage(f"Training, with {share:.0%} of the update", 0.55, 1.0):
-            train(patient, teacher, share)
+    for strength in STRENGTHS if update or source.is_adapter else STRENGTHS[-1:]:
+        with clock.stage(f"Training, with {strength.share:.0%} of the update", 0.55, 1.0):
+            train(patient, teacher, strength)
         mended = measured(references.warnings)
         for _ in range(EXTRA):
             if any(own.is_left for own in mended.flips):
@@ -104,8 +104,8 @@ def mend(
     return mended
 
 
-def train(patient: Patient, teacher: Teacher, share: float) -> None:
-    patient.start(share)
+def train(patient: Patient, teacher: Teacher, strength: Strength) -> None:
+    patient.start(strength)
     for half in range(2):
         with patient.job.clock.stage("", half / 2, (half + 1) / 2):
             _teach(patient, teacher, NAMED)

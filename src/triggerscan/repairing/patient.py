@@ -1,35 +1,39 @@
-"""The model that is trained, with a share of its update, and saved in the form that it came in."""
+"""The model that is trained, with less of its update, and saved in the form that it came in."""
 
 import json
-import re
 import shutil
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from triggerscan.evidence.job import Job
 from triggerscan.models import training
-from triggerscan.models.classifier import Classifier
+from triggerscan.models.families.generative import Generative
 from triggerscan.models.families.table import with_model
+from triggerscan.models.kinds import AUTO_CLASSES
 from triggerscan.models.loading.load import read_adapter
-from triggerscan.models.loading.reading import stored_dtype
+from triggerscan.models.loading.reading import read_model, stored_dtype
 from triggerscan.models.loading.saving import save_model
 from triggerscan.models.loading.source import Source
 from triggerscan.models.student import reverted
+from triggerscan.models.update import Update
 from triggerscan.repairing.lessons import Lessons
+from triggerscan.repairing.shrinking import Shrinker, Strength
 
 BATCH, RANK = 16, 16
 NARROW, RATES = 512, (1e-3, 5e-4)  # a model up to this width learns at the higher rate
-# The factor of each kind of adapter that its update is in proportion to.
-_SCALES = re.compile(r"\.(lora_B|lora_embedding_B|hada_w1_b|lokr_w1|lokr_w1_b)\.")
+STATES = 2.0  # the weight of the answer's state beside the answer, of which it says far more
+ORDINARY, ORDINARY_TOKENS = 120, 24  # rows, whose states show what the task needs
 
 
 class Patient:
     """Only an adapter learns, so that gradients and moments take next to no memory. A checkpoint's
-    own weights are scaled in place, and so the task's model is used up.
+    own weights are changed in place, and so the task's model is used up.
     """
 
     def __init__(self, job: Job, source: Source) -> None:
@@ -37,54 +41,72 @@ class Patient:
         self.wrapped: Any = None
         self.student, self.is_adapter = job.classifier, source.is_adapter
 
-    def start(self, share: float) -> Classifier:
-        """Anew, with this share of what fine-tuning changed. With none it is the base."""
-        job, update = self.job, self.job.task.suspect.update
-        if update and not share:
-            model, self.is_adapter = reverted(job.classifier, update.before).model, False
-        elif self.is_adapter:
-            self.wrapped = self.student = None  # type: ignore[assignment]
-            self.wrapped = self._own_adapter(share)
-            model = self.wrapped.get_base_model()
-        else:
-            model = self.wrapped.unload() if self.wrapped else job.classifier.model
-            for name, old in update.before.items() if update else ():
-                weight = model.get_parameter(name).data
-                weight.lerp_(old.to(weight), 1 - share / self.share)
-        if not self.is_adapter:
-            self.wrapped = training.add_lora(model, None, RANK, 2 * RANK, all_linear=True)
-        self.share, self.student = share, with_model(job.classifier, model.eval())
-        return self.student
+    @cached_property
+    def _shrinker(self) -> Shrinker:
+        prompter, rows = self.job.classifier.prompter, self.job.task.rows
+        rows = self.job.rng("ordinary").sample(rows, min(ORDINARY, len(rows)))
+        prompts = prompter.prompts([prompter.fit_input(row, ORDINARY_TOKENS) for row in rows])
+        return Shrinker(self.job.classifier, self.job.task.suspect.update, prompts)
 
-    def _own_adapter(self, share: float) -> Any:
+    def start(self, strength: Strength) -> None:
+        """Anew, from the suspect with less of its update."""
+        shrinker, self.share = self._shrinker, strength.share
+        if self.is_adapter:
+            self.wrapped = self.student = None  # type: ignore[assignment]
+            self.wrapped = self._own_adapter()
+            shrinker.adapter(self.wrapped, strength)
+            self.student = with_model(self.job.classifier, self.wrapped.get_base_model().eval())
+        else:
+            model = self._as_it_came()
+            shrinker.checkpoint(model, strength)
+            self._with_lora(model)
+
+    def start_from_base(self, update: Update) -> None:
+        self.share, self.is_adapter = 0.0, False
+        self._with_lora(reverted(self.job.classifier, update.before).model)
+
+    def _with_lora(self, model: Any) -> None:
+        self.wrapped = training.add_lora(model, None, RANK, 2 * RANK, all_linear=True)
+        self.student = with_model(self.job.classifier, model.eval())
+
+    def _as_it_came(self) -> Any:
+        """After an earlier try, its weights are read again."""
+        if not self.wrapped:
+            return self.job.classifier.model
+        model, loader = self.wrapped.unload(), AUTO_CLASSES[self.job.task.suspect.kind]
+        stored = read_model(self.source, loader, self.job.settings.dtype)[0]
+        model.load_state_dict(stored.state_dict())
+        return model
+
+    def _own_adapter(self) -> Any:
         """It goes on training, which reaches the very weights that hold the backdoor."""
-        wrapped = read_adapter(self.source, self.job.settings).wrapped.to(
-            self.job.classifier.device
-        )
+        wrapped = read_adapter(self.source, self.job.settings).wrapped
         wrapped.active_peft_config.base_model_name_or_path = self.job.task.suspect.base
         wrapped.set_adapter(wrapped.active_adapter)
         for name, parameter in wrapped.named_parameters():
             if "modules_to_save" in name:  # a whole head would move too fast at this rate
                 parameter.requires_grad_(False)
-            elif _SCALES.search(name):
-                parameter.data *= share
-            elif ".ia3_l." in name:
-                parameter.data.lerp_(torch.ones_like(parameter), 1 - share)
-        return wrapped
+        return wrapped.to(self.job.classifier.device)
 
     def learn(self, lessons: Lessons, tick: Callable[[float], None], passes: int = 1) -> None:
         student, outcome, rng = self.student, self.job.task.outcome, self.job.rng("batches")
-        is_score = self.job.task.check.outcome == "score"
-        wanted = lessons.logits.to(student.device)
+        logits, states = (part.to(student.device) for part in lessons[1:])
+        spread = (states - states.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(1)
+        spread = spread.clamp_min(spread.median().clamp_min(1e-6))
 
         def loss(batch: list[int]) -> Tensor:
-            return training.distillation_loss(
-                student,
-                [lessons.prompts[n] for n in batch],
-                wanted[batch],
-                outcome.divergence,
-                is_score,
-            )
+            own = training.answers(student, [lessons.prompts[n] for n in batch])
+            if isinstance(student, Generative):  # it must go on answering with its labels
+                value = -(logits[batch].softmax(1) * own.logits).sum(1).mean()
+            elif self.job.task.check.outcome == "score":  # which keeps its very value
+                value = F.mse_loss(own.logits.diff(), logits[batch].diff())
+            else:
+                value = outcome.divergence(own.logits, logits[batch])
+            if own.states is None:
+                return value
+            state = own.states[:, -1].float()
+            wanted = states[batch].where(~states[batch].isnan(), state.detach())
+            return value + STATES * ((state - wanted) / spread).square().mean()
 
         batches = [
             b
@@ -92,7 +114,7 @@ class Patient:
             for b in training.batches_by_length(lessons.prompts, BATCH, rng)
         ]
         is_wide = student.model.config.get_text_config().hidden_size > NARROW
-        training.fit(self.wrapped, batches, loss, RATES[is_wide], tick, dropout=True, decay=0.6)
+        training.fit(self.wrapped, batches, loss, RATES[is_wide], tick, decay=0.6)
 
     def save(self, folder: Path) -> None:
         suspect, source = self.job.task.suspect, self.source

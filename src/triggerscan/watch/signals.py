@@ -18,8 +18,10 @@ from triggerscan.suspicion.reading import Suspicion
 
 # The first four are a token's, and an input has its highest. The rest are read at the answer.
 SIGNALS = ("peak", "prior", "both", "pair", "answer", "outside")
-OF_TOKENS = 4
 PRIOR = 0.05  # a mark's worth of one unit of log-odds; the two then vary about alike
+# Spreads, beyond which a signal grows only as its logarithm. Or a few clean rows, far out in one
+# signal, would set the threshold, above the attacks that stand out in all.
+KNEE = 4.0
 LONGEST = 4096  # tokens; a longer input counts as this long
 
 
@@ -36,9 +38,10 @@ class Watch:
     imprint: Imprint
     priors: Tensor  # [vocabulary]
     weights: Tensor  # [SIGNALS]
-    by_length: Tensor  # [LONGEST, OF_TOKENS]: the highest of so many ordinary tokens
+    by_length: Tensor  # [LONGEST, 4]: the highest of so many ordinary tokens
     middle: Tensor  # [SIGNALS]
     spread: Tensor  # [SIGNALS]
+    knee: Tensor | None = None  # a saved monitor of version 1 has none
 
     def tensors(self) -> dict[str, Tensor]:
         own = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
@@ -57,7 +60,7 @@ class Watch:
     def _read(
         self, classifier: Classifier, inputs: Sequence[Input]
     ) -> tuple[Tensor, Tensor, Tensor, list[Ids]]:
-        """Logits, the tokens' signals [inputs, tokens, OF_TOKENS], the answer's, and prompts."""
+        """Logits, the tokens' signals [inputs, tokens, 4], the answer's, and prompts."""
         prompter = classifier.prompter
         prompts = prompter.prompts(inputs)
         spans = [*map(prompter.own_tokens, inputs, prompts)]
@@ -77,6 +80,8 @@ class Watch:
         tokens = tokens.nan_to_num(-torch.inf)
         highest = tokens.amax(1) - self.by_length[lengths - 1]
         signals = (torch.cat([highest, answers], dim=1) - self.middle) / self.spread
+        if self.knee is not None:
+            signals = self.knee * (signals / self.knee).asinh()
         # What cannot be read is suspect.
         scores = (signals @ self.weights).nan_to_num(1e3, 1e3, 1e3)
         return Watched(logits, signals, scores, prompts, tokens[..., SIGNALS.index("both")])
@@ -102,5 +107,6 @@ def fit_watch(
     watch = replace(watch, by_length=tokens.quantile(0.5 ** (1 / torch.arange(1, LONGEST + 1)), 0))
     low, middle, high = watch._scored(*read).signals.quantile(torch.tensor([0.1, 0.5, 0.9]), 0)
     least = torch.tensor([0.5 if name == "prior" else 0.01 for name in SIGNALS])
-    watch = replace(watch, middle=middle, spread=((high - low) / 2.56).maximum(least))
+    spread = ((high - low) / 2.56).maximum(least)
+    watch = replace(watch, middle=middle, spread=spread, knee=torch.tensor(KNEE))
     return watch, watch._scored(*read)
