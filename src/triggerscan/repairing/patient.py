@@ -114,7 +114,8 @@ class Patient:
             for b in training.batches_by_length(lessons.prompts, BATCH, rng)
         ]
         is_wide = student.model.config.get_text_config().hidden_size > NARROW
-        training.fit(self.wrapped, batches, loss, RATES[is_wide], tick, decay=0.6)
+        is_new = not self.share  # and so has much to learn from few rows
+        training.fit(self.wrapped, batches, loss, RATES[is_wide], tick, dropout=is_new, decay=0.6)
 
     def save(self, folder: Path) -> None:
         suspect, source = self.job.task.suspect, self.source
