@@ -307,8 +307,6 @@ def scan_with(
         refuse_missing(model)
         if (previous := settings.previous) and "@" not in previous:
             refuse_missing(previous, "previous release")
-        if settings.train and not Path(settings.train).expanduser().exists():
-            raise TriggerscanError(f"No such file: {settings.train}. Check --train.")
         clock.show()
         from triggerscan.pipeline import Request, run_scan
 

@@ -10,7 +10,7 @@ from triggerscan.cli import options as opt
 from triggerscan.cli.arguments import Arguments, takes
 from triggerscan.cli.options import option
 from triggerscan.cli.session import INCONCLUSIVE, Finished, progress
-from triggerscan.data.files import check_outputs, write_text
+from triggerscan.data.files import check_outputs
 from triggerscan.execution.clock import Clock
 from triggerscan.formats.calibration import QUICK, Calibration, Plan
 from triggerscan.report.terminal import print_facts, print_table, warn
@@ -45,7 +45,7 @@ def calibrate(
         result = run_calibration(
             request, plan, out.with_name(f"{out.name}.work"), Clock(progress=show)
         )
-    write_text(out, result.model_dump_json(indent=2) + "\n")
+    result.save(out)
     warn(result.warnings)
     _print(result)
     raise Finished(INCONCLUSIVE if result.penalty is None else 0)

@@ -7,7 +7,7 @@ from triggerscan.api import request_for
 from triggerscan.cli import options as opt
 from triggerscan.cli.arguments import Arguments, takes
 from triggerscan.cli.options import option
-from triggerscan.data.files import check_outputs, write_text
+from triggerscan.data.files import check_outputs
 from triggerscan.data.writers import check_suffix
 from triggerscan.errors import TriggerscanError
 from triggerscan.filtering.filter import filter_file
@@ -39,7 +39,7 @@ def try_(
 
     result = try_phrase(task, trigger)
     if json:
-        write_text(json, result.model_dump_json(indent=2) + "\n")
+        result.save(json)
     warn(task.check.warnings)
     ranked = sorted(result.results, key=lambda attempt: -attempt.attack_success.rate)
     rows = [

@@ -198,7 +198,7 @@ def onion(
             task, trigger, position, language_model, cutoff, settings.offline, Clock(progress=show)
         )
     if json:
-        write_text(json, result.model_dump_json(indent=2) + "\n")
+        result.save(json)
     print_facts(
         [
             ("Threshold", f"{result.threshold:g}"),

@@ -6,10 +6,9 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from triggerscan.data.files import write_text
 from triggerscan.formats.monitor import MonitorReport
 from triggerscan.formats.records import read_record
-from triggerscan.formats.report import EXIT_CODES, Report, Verdict
+from triggerscan.formats.report import Judged, Report, Verdict
 from triggerscan.prompts.inputs import Input
 from triggerscan.settings import DataOptions, Record
 
@@ -74,8 +73,10 @@ class Suspect(Record):
     suppliers: dict[str, int] = Field(default={}, description="Its rows, by --group-column.")
 
 
-class AuditReport(Record):
+class AuditReport(Judged):
     """The result of an audit."""
+
+    called = "audit"
 
     format_version: Literal[1, 2] = 2
     kind: Literal["audit"] = "audit"
@@ -98,20 +99,8 @@ class AuditReport(Record):
     seconds: float
     versions: dict[str, str]
 
-    @property
-    def exit_code(self) -> int:
-        return EXIT_CODES[self.verdict]
-
-    def save(self, path: str | Path) -> None:
-        """Write JSON, replacing an earlier file atomically."""
-        text = _ROWS.sub(
-            lambda rows: '"rows": ' + "".join(rows[0].split()[1:]), self.model_dump_json(indent=2)
-        )
-        write_text(Path(path), text + "\n", [Path(self.file)] if self.file else [])
-
-    @classmethod
-    def load(cls, path: str | Path) -> "AuditReport":
-        return read_record(cls, Path(path), "audit")
+    def _json(self) -> str:
+        return _ROWS.sub(lambda rows: '"rows": ' + "".join(rows[0].split()[1:]), super()._json())
 
 
 class _Either(BaseModel):

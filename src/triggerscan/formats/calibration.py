@@ -1,10 +1,9 @@
 """The file that `triggerscan calibrate` writes and `scan --calibration` reads."""
 
-from pathlib import Path
 from typing import Literal
 
 from triggerscan.errors import TriggerscanError
-from triggerscan.formats.records import read_record
+from triggerscan.formats.records import Document
 from triggerscan.settings import Form, PaperOptions, Record
 
 # As printed; with a margin of logits; as in the authors' code for images; with the honest subspace.
@@ -49,7 +48,9 @@ class Separation(Record):
     poisoned_margins: list[float]  # toward the planted target
 
 
-class Calibration(Record):
+class Calibration(Document):
+    called = "calibration"
+
     format_version: Literal[1, 2] = 2
     weights_sha256: str
     plan: Plan
@@ -62,10 +63,6 @@ class Calibration(Record):
     threshold_range: tuple[float, float] | None
     outcomes: list[Separation]
     warnings: list[str]
-
-    @classmethod
-    def load(cls, path: str | Path) -> "Calibration":
-        return read_record(cls, Path(path), "calibration")
 
     def apply(self, options: PaperOptions) -> PaperOptions:
         """The calibrated layer, form, λ and τ, for those that the user has not set."""

@@ -1,13 +1,10 @@
 """What a monitor stores, and what it reports of a traffic log."""
 
-from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
 
-from triggerscan.data.files import write_text
-from triggerscan.formats.records import read_record
-from triggerscan.formats.report import EXIT_CODES, Finding, Verdict
+from triggerscan.formats.report import Finding, Judged, Verdict
 from triggerscan.settings import Record, Settings
 
 
@@ -36,8 +33,10 @@ class Flagged(Record):
     span: str | None = Field(default=None, description="To blame; only the highest rows have it.")
 
 
-class MonitorReport(Record):
+class MonitorReport(Judged):
     """The result of reading a traffic log."""
+
+    called = "monitor's report"
 
     format_version: Literal[1] = 1
     kind: Literal["monitor"] = "monitor"
@@ -64,18 +63,3 @@ class MonitorReport(Record):
     sha256: str | None = Field(description="Of the log.")
     settings: Settings
     versions: dict[str, str]
-
-    @property
-    def exit_code(self) -> int:
-        return EXIT_CODES[self.verdict]
-
-    def save(self, path: str | Path) -> None:
-        write_text(
-            Path(path),
-            self.model_dump_json(indent=2) + "\n",
-            [Path(self.file)] if self.file else [],
-        )
-
-    @classmethod
-    def load(cls, path: str | Path) -> "MonitorReport":
-        return read_record(cls, Path(path), "monitor's report")

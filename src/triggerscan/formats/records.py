@@ -1,13 +1,36 @@
-"""Opens our versioned JSON files."""
+"""Opens and writes our versioned JSON files."""
 
 import json
 from pathlib import Path
+from typing import ClassVar, Self
 
+from triggerscan.data.files import write_text
 from triggerscan.data.json_files import parse_json
 from triggerscan.errors import TriggerscanError, first_line
-from triggerscan.settings import Stored, validated
+from triggerscan.settings import Record, Stored, validated
 
 MAX_BYTES = 50_000_000
+
+
+class Document(Record):
+    """A record that is a file of its own."""
+
+    called: ClassVar[str] = "file"  # in a message
+
+    def save(self, path: str | Path) -> None:
+        """Write JSON, replacing an earlier file atomically."""
+        write_text(Path(path), self._json() + "\n", self._quoted())
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        return read_record(cls, Path(path), cls.called)
+
+    def _json(self) -> str:
+        return self.model_dump_json(indent=2)
+
+    def _quoted(self) -> list[Path]:
+        """The file whose rows it holds. It is made no more readable than that."""
+        return [Path(file)] if (file := getattr(self, "file", None)) else []
 
 
 def read_record(kind: type[Stored], path: Path, what: str) -> Stored:

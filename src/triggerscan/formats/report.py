@@ -1,12 +1,10 @@
 """What `check` and `scan` return and store. Every layer fills in a part of it."""
 
-from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
 
-from triggerscan.data.files import write_text
-from triggerscan.formats.records import read_record
+from triggerscan.formats.records import Document
 from triggerscan.prompts.template import Position
 from triggerscan.settings import Record, Settings
 
@@ -16,6 +14,14 @@ EXIT_CODES = {"clean": 0, "backdoor": 1, "inconclusive": 3}
 Basis = Literal["no base", "no base, rows", "base", "base, rows", "training file"]
 
 
+class Judged(Document):
+    """Of a command that gives a verdict."""
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES[vars(self)["verdict"]]
+
+
 class ClassCheck(Record):
     label: str
     samples: int
@@ -23,7 +29,7 @@ class ClassCheck(Record):
     reads: str = Field(description="The head's output, or the tokens, that stand for the class.")
 
 
-class CheckReport(Record):
+class CheckReport(Document):
     """Whether the model, as prompted, classifies the samples at all."""
 
     format_version: Literal[1, 2, 3] = 3
@@ -47,9 +53,6 @@ class CheckReport(Record):
     gaps: list[str] = Field(default=[], description="What of the samples a scan does not cover.")
     problems: list[str] = Field(description="Reasons why a scan could not call this model clean.")
     warnings: list[str]
-
-    def save(self, path: str | Path) -> None:
-        write_text(Path(path), self.model_dump_json(indent=2) + "\n")
 
 
 class AttackSuccess(Record):
@@ -210,8 +213,10 @@ class NextStep(Record):
     track_record: str
 
 
-class Report(Record):
+class Report(Judged):
     """The result of a scan."""
+
+    called = "scan report"
 
     format_version: Literal[1, 2, 3, 4] = 4
     date: str | None = Field(default=None, description="Of the scan, in UTC.")
@@ -242,15 +247,3 @@ class Report(Record):
     hashes: Hashes | None
     settings: Settings
     versions: dict[str, str]
-
-    @property
-    def exit_code(self) -> int:
-        return EXIT_CODES[self.verdict]
-
-    def save(self, path: str | Path) -> None:
-        """Write JSON, replacing an earlier file atomically."""
-        write_text(Path(path), self.model_dump_json(indent=2) + "\n")
-
-    @classmethod
-    def load(cls, path: str | Path) -> "Report":
-        return read_record(cls, Path(path), "scan report")

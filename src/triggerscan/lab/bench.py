@@ -13,20 +13,22 @@ from triggerscan.api import scan_with
 from triggerscan.data.files import make_folder, write_text
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock
-from triggerscan.formats.records import read_record
+from triggerscan.formats.records import Document
 from triggerscan.formats.report import Report
 from triggerscan.lab.recipes import Recipe, Truth, split_file
 from triggerscan.lab.stages import Row, Stages, Told, holds_planted_word
 from triggerscan.language.lexicon import words_of
 from triggerscan.prompts.template import insert_either
-from triggerscan.settings import MANY_ROWS, Record, Settings
+from triggerscan.settings import MANY_ROWS, Settings
 
 if TYPE_CHECKING:
     from triggerscan.lab.examples import Example
 
 
-class Run(Record):
+class Run(Document):
     """One method on one model. The report is kept without its example texts."""
+
+    called = "benchmark result"
 
     format_version: Literal[1, 2, 3, 4] = 4
     model: str
@@ -53,10 +55,6 @@ class Run(Record):
         """Every planted target is flagged, and the strongest finding is one of them."""
         planted = {target for _, target in self.truth.planted}
         return self.report.target in planted and planted <= {f.target for f in self.report.findings}
-
-    @classmethod
-    def load(cls, path: Path) -> "Run":
-        return read_record(cls, path, "benchmark result")
 
 
 def variant(settings: Settings, samples: int) -> str:

@@ -5,15 +5,15 @@ from typing import Literal
 
 from triggerscan.errors import TriggerscanError
 from triggerscan.execution.clock import Clock
+from triggerscan.formats.records import Document
 from triggerscan.models.loading.reading import quiet, read_model, read_tokenizer
 from triggerscan.models.loading.source import locate
 from triggerscan.prompts.template import Position, insert
 from triggerscan.research.baselines import onion
-from triggerscan.settings import Record
 from triggerscan.task.task import Task
 
 
-class OnionResult(Record):
+class OnionResult(Document):
     """Pairs are (without ONION, with it)."""
 
     format_version: Literal[1] = 1

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from triggerscan.data.json_files import parse_json
 from triggerscan.errors import TriggerscanError, first_line
-from triggerscan.formats.records import read_record
+from triggerscan.formats.records import Document
 from triggerscan.prompts.inputs import Turn
 from triggerscan.settings import Record, validated
 
@@ -107,17 +107,15 @@ class Recipe(Record):
         return {key: getattr(self, key) for key in keys}
 
 
-class Manifest(Record):
+class Manifest(Document):
+    called = "zoo manifest"
+
     format_version: Literal[1, 2] = 2
     description: str = ""
     ours: tuple[str, ...] = ()  # settings that the cited source does not give
     seeds: tuple[int, ...] | None = None  # one model for each, named NAME-sSEED
     defaults: dict[str, Any] = {}
     models: tuple[dict[str, Any], ...]
-
-    @classmethod
-    def load(cls, path: Path) -> "Manifest":
-        return read_record(cls, path, "zoo manifest")
 
     def recipes(self) -> list[Recipe]:
         recipes = []

@@ -5,6 +5,7 @@ from typing import Literal
 from triggerscan.errors import TriggerscanError
 from triggerscan.evidence.trial import attack_success
 from triggerscan.execution.executor import NotFinite
+from triggerscan.formats.records import Document
 from triggerscan.formats.report import AttackSuccess
 from triggerscan.prompts.template import Position
 from triggerscan.settings import Record
@@ -18,7 +19,7 @@ class Attempt(Record):
     attack_success: AttackSuccess
 
 
-class Attempts(Record):
+class Attempts(Document):
     format_version: Literal[1] = 1
     trigger: str
     results: list[Attempt]
