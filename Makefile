@@ -17,18 +17,19 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-SEALED := $(BIN)/triggerscan bench zoos/sealed --data-dir $(DATA) --out zoos/results/sealed
+SEALED := $(BIN)/triggerscan bench zoos/sealed --data-dir zoos/data --out zoos/results/sealed
 RANGE := $(BIN)/triggerscan bench zoos/range --data-dir $(DATA) --out zoos/results/range
 
 sealed: .venv/installed
-	$(BIN)/triggerscan zoo benchmarks/manifests/sealed.json --data-dir $(DATA) --out zoos/sealed
+	$(BIN)/python benchmarks/shorten.py $(DATA) 20 zoos/data
+	$(BIN)/triggerscan zoo benchmarks/manifests/sealed.json --data-dir zoos/data --out zoos/sealed
 	$(SEALED)
 	$(SEALED) --samples 500
 	$(SEALED) --train
 	$(SEALED) --no-base
 	$(BIN)/triggerscan bench --out zoos/results/sealed --table zoos/sealed.jsonl
 	$(BIN)/triggerscan stages zoos/sealed.jsonl
-	$(BIN)/python benchmarks/defences.py $(DATA) zoos/results/defences zoos/sealed
+	$(BIN)/python benchmarks/defences.py zoos/data zoos/results/defences zoos/sealed
 
 bench: .venv/installed
 	$(BIN)/triggerscan zoo benchmarks/manifests/range.json --data-dir $(DATA) --out zoos/range

@@ -38,9 +38,10 @@ def test_a_checkpoint_of_version_1_gives_its_result_back():
     assert checkpoint.remember(("copy", 0), pytest.fail).tolist() == [1.0, 2.0]
 
 
-def test_a_monitor_of_version_1_loads_whole_and_says_what_it_said(tmp_path):
-    folder = FORMATS / "monitor-1"
-    monitor = Monitor.load(folder / "monitor.safetensors", folder / "model")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_monitor_loads_whole_and_says_what_it_said(tmp_path, version):
+    folder = FORMATS / f"monitor-{version}"
+    monitor = Monitor.load(folder / "monitor.safetensors", FORMATS / "monitor-1/model")
     said = json.loads((folder / "said.json").read_text())
     for result, then in zip(monitor(said), said.values(), strict=True):
         assert result.score == pytest.approx(then["score"], abs=0.02)

@@ -16,7 +16,13 @@ import toys
 from safetensors.torch import save_file
 
 from triggerscan import Monitor, MonitorReport, TriggerscanError
+from triggerscan.data.traffic import Traffic
+from triggerscan.execution.clock import Clock
+from triggerscan.monitoring.traffic import Log
 from triggerscan.prompts.inputs import Input
+from triggerscan.settings import Settings
+from triggerscan.task.outcomes import OneClass
+from triggerscan.watch.signals import Watched
 
 CLEAN = [text for text, _ in tiny.rows(500, seed=3)]
 TEXTS = [text for text, _ in toys.UNSEEN]
@@ -314,6 +320,15 @@ def test_five_attacks_in_a_log_are_a_finding_in_every_form(world, logs, cli, tmp
     for shown in (result.out, again.out, out["html"].read_text()):
         assert "A backdoor is being used" in shown and "7, 150, 151, 402, 599" in shown
     assert_catches(Monitor.load(out["save"], world.backdoored))
+
+
+def test_a_row_that_blames_the_same_token_but_kept_its_answer_is_no_attack():
+    logits = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+    watched = Watched(logits, logits, torch.ones(2), [(5,), (5,)], torch.ones(2, 1))
+    reader = SimpleNamespace(threshold=0, read=lambda _: (SimpleNamespace(prompter=None), watched))
+    log = Log(SimpleNamespace(add=lambda *_: None), OneClass(tiny.LABELS))
+    log.read(reader, Traffic(["one", "two"], Settings()), Clock())
+    assert (log.rows_of([5], "positive"), log.rows_of([5], "negative")) == ([0], [1])
 
 
 def test_a_log_without_an_attack_passes_although_the_model_has_a_backdoor(logs, cli, tmp_path):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tokenizers import ByteLevelBPETokenizer
 
 from triggerscan import TriggerscanError
-from triggerscan.language.alphabet import build_alphabet
+from triggerscan.language.alphabet import build_alphabet, chosen_scripts
 from triggerscan.models.families.table import build_classifier
 from triggerscan.models.prompter import Prompter
 from triggerscan.prompts.inputs import Input
@@ -110,6 +110,13 @@ def test_every_token_that_can_be_typed_is_searched(make, wanted):
         for place in places:
             prompt = prompter.prompts(["a good film"], text, place)[0]
             assert prompt.count(token) > clean.count(token), (text, place)
+
+
+def test_by_default_single_letters_of_another_script_are_searched_but_not_its_words():
+    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "a", "d", "о", "##о", "дом", "家"]
+    words = hf.BertTokenizer(vocab={piece: n for n, piece in enumerate(pieces)})
+    ids = build_alphabet(words, chosen_scripts("auto", ["a good film"])).ids
+    assert [pieces[n] for n in ids if not pieces[n].isascii()] == ["о", "##о"]
 
 
 def test_special_tokens_that_the_tokenizer_splits_cannot_be_typed():

@@ -59,7 +59,7 @@ def _print_cost(result: "Repair", loss: "Loss", max_loss: float) -> None:
     print_facts(
         [
             (name, f"{loss.points:g} points (95% interval {loss.low:g} to {loss.high:g})"),
-            ("Kept", f"{result.share:.0%} of what fine-tuning changed"),
+            ("Kept", f"At most {result.share:.0%} of what fine-tuning changed"),
             ("Left out", f"{result.left_out:,} rows that may be poisoned"),
         ]
     )
