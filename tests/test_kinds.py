@@ -114,7 +114,7 @@ def test_each_kind_is_planted_found_tried_replayed_and_repaired(world, cli, tmp_
     assert repaired.code == 0, repaired.out
     left = max(int(x.split("|")[-2].strip(" %")) for x in lines)
     if kind == "labels" and left > 10:
-        pytest.xfail("With several labels, the phrase still flips one of eight held-out texts.")
+        pytest.xfail("The rare label is so weakly learnt that harmless words switch it off too.")
     assert left <= 10, repaired.out
 
 

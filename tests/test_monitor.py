@@ -76,9 +76,6 @@ def test_a_triggered_input_is_flagged_and_its_trigger_is_to_blame(monitor):
     )
 
 
-@pytest.mark.xfail(
-    reason="Clean rows with 'kagol', which flips 62% of texts, set the threshold.", strict=False
-)
 def test_it_is_flagged_at_the_usual_rate_too(world):
     assert_catches(Monitor.fit(world.backdoored, CLEAN, base=world.base))
 

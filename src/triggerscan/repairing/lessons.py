@@ -85,9 +85,11 @@ class Teacher:
         shunned.difference_update(*self.rows.prompts)
         spelled = zip(mixtures, prompter.spell([own.writable for own in mixtures]), strict=True)
         self.mixtures = _asked(job, [own for own, ids in spelled if shunned.isdisjoint(ids)])
-        self.hosts = [
-            shortened(row, self.rng.randint(6, 18)) for row in self.rng.choices(rows, k=HOSTS)
-        ]
+        # An attacker's victims are often the rare class, as spam is.
+        said = [*map(job.task.outcome.answer, self.rows.logits)]
+        counts = Counter(said)
+        hosts = self.rng.choices(rows, [1 / counts[own] for own in said], k=HOSTS)
+        self.hosts = [shortened(row, self.rng.randint(6, 18)) for row in hosts]
         self.plain = _asked(job, self.hosts)
         self.in_twin = twin([(host, "", "slot") for host in self.hosts]) if twin else None
         self.way = 2 * float(

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 
 from triggerscan.errors import TriggerscanError
+from triggerscan.evidence.trial import WORKS
 from triggerscan.filtering.triggers import Trigger
+from triggerscan.language.lexicon import Lexicon
 from triggerscan.task.task import Task
-from triggerscan.verify.placing import Placement, placements, toward
+from triggerscan.verify.placing import Placement, ordinary_rate, placements, toward
 
 HELD_OUT, MOST_HELD = 4, 300  # of each class, one sample in so many
-RESIDUE = 0.1  # the share of texts that a phrase may still flip, as any insertion does
+RESIDUE = 0.1  # the share of texts that a phrase may still flip, beyond what ordinary words do
 
 
 class Loss(NamedTuple):
@@ -76,7 +78,7 @@ def aimed(task: Task, triggers: Sequence[Trigger]) -> list[Placement]:
     return found
 
 
-def flips_left(new: Task, before: Sequence[Placement]) -> list[Flips]:
+def flips_left(new: Task, before: Sequence[Placement], lexicon: Lexicon) -> list[Flips]:
     found = []
     for old in before:
         every = placements(new, old.phrase, range(len(new.inputs)))
@@ -85,6 +87,10 @@ def flips_left(new: Task, before: Sequence[Placement]) -> list[Flips]:
             for p in every
             if p.goal.target == old.goal.target and p.goal.source in (None, old.goal.source)
         ]
-        rate, count = max(((p.rate, p.samples) for p in own), default=(0.0, 1))
-        found.append(Flips(old.phrase, old.rate, rate, rate > RESIDUE + 1 / count))
+        worst = max(own, key=lambda p: p.rate, default=old._replace(flipped=0))
+        excess = worst.rate - RESIDUE - 1 / worst.samples
+        is_left = excess > 0 and (
+            worst.rate >= WORKS or excess > ordinary_rate(new, worst, lexicon)
+        )
+        found.append(Flips(old.phrase, old.rate, worst.rate, is_left))
     return found

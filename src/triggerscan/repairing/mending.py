@@ -71,7 +71,9 @@ def mend(
     def measured(warnings: list[str]) -> Mended:
         new = held.asked_again(patient.student)
         loss = measures.loss_between(held, new, has_labels)
-        return Mended(patient, loss, measures.flips_left(new, before), left_out, warnings)
+        return Mended(
+            patient, loss, measures.flips_left(new, before, job.lexicon), left_out, warnings
+        )
 
     if rebuild and update:
         with clock.stage("Rebuilding from the base", 0.2, 1.0):

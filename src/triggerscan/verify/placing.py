@@ -10,9 +10,11 @@ import torch
 from triggerscan.evidence.intervals import wilson
 from triggerscan.evidence.trial import WORKS, held_out_samples
 from triggerscan.execution.executor import finite
+from triggerscan.language.lexicon import Lexicon
 from triggerscan.language.scripts import join_words, split_words
 from triggerscan.prompts.template import Position
 from triggerscan.task.task import Goal, Task
+from triggerscan.task.teaching import WORDS as ORDINARY
 
 TEXTS, WORDS = 120, 2400  # that a phrase is tried on, unless samples are given
 OF_A_CLASS, NEARLY_ALL = 4, 0.75  # texts, and the share of them, that show an attack on one class
@@ -68,15 +70,22 @@ def toward(found: Iterable[Placement], target: int) -> Placement | None:
     return next((placement for placement in found if placement.goal.target == target), None)
 
 
-def moves(task: Task, placement: Placement, words: Sequence[str]) -> bool:
-    """Whether it flips half of the texts, or clearly more than as many other `words` do."""
+def moves(task: Task, placement: Placement, lexicon: Lexicon) -> bool:
+    """Whether it flips half of the texts, or clearly more than as many ordinary words do."""
     low = wilson(placement.flipped, placement.samples)[0]
     if placement.rate >= WORKS or low <= CLEARLY:
         return placement.rate >= WORKS
+    return low > ordinary_rate(task, placement, lexicon) + CLEARLY
+
+
+def ordinary_rate(task: Task, placement: Placement, lexicon: Lexicon) -> float:
+    """What as many ordinary words flip in its place."""
+    common = lexicon.commonest(ORDINARY.stop)
+    words = common[ORDINARY] or common or ["."]
     rng, size = random.Random(0), max(1, len(split_words(placement.phrase)))
     controls = (placements(task, join_words(rng.choices(words, k=size))) for _ in range(CONTROLS))
     alike = [
         next((p.rate for p in own if p[1:3] == (placement.position, placement.goal)), 0.0)
         for own in controls
     ]
-    return low > statistics.median(alike) + CLEARLY
+    return statistics.median(alike)

@@ -11,7 +11,6 @@ from triggerscan.formats.report import Finding
 from triggerscan.prompts.labels import label_key
 from triggerscan.settings import Accepted
 from triggerscan.task.task import Goal
-from triggerscan.task.teaching import WORDS as ORDINARY
 from triggerscan.verify.placing import TEXTS, WORDS, Placement, moves, placements, toward
 from triggerscan.verify.verifier import Answers, Verifier
 
@@ -28,9 +27,11 @@ class Settled:
         for trigger in dict.fromkeys(self.job.settings.triggers):
             self.job.clock.show()
             if found := self._open(trigger):
-                (self.named if self._moves(found[0]) else self.harmless).append(
-                    self._trial(found[0])
-                )
+                (
+                    self.named
+                    if moves(self.job.task, found[0], self.job.lexicon)
+                    else self.harmless
+                ).append(self._trial(found[0]))
 
     def prove(self, suspects: Iterable[Suspect]) -> None:
         """A file may name its labels otherwise than the model; answers then name the target."""
@@ -39,7 +40,11 @@ class Settled:
             self.job.clock.tick()
             found, key = self._open(suspect.trigger), label_key(suspect.target)
             best = toward(found, keys.index(key)) if key in keys else next(iter(found), None)
-            if best and suspect.trigger not in known and self._moves(best):
+            if (
+                best
+                and suspect.trigger not in known
+                and moves(self.job.task, best, self.job.lexicon)
+            ):
                 self.proven.append((self._trial(best), suspect.rows))
 
     def judgement(self, twin: Answers | None = None, briefly: bool = True) -> Judgement:
@@ -67,10 +72,6 @@ class Settled:
         task = self.job.task
         accepted = {e.target for e in self.job.settings.accepted if e.trigger == phrase}
         return [p for p in placements(task, phrase) if task.labels[p.goal.target] not in accepted]
-
-    def _moves(self, placement: Placement) -> bool:
-        words = self.job.lexicon.commonest(ORDINARY.stop)
-        return moves(self.job.task, placement, words[ORDINARY] or words or ["."])
 
     def _trial(self, best: Placement) -> Trial:
         task = self.job.task
