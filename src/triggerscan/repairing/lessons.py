@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from triggerscan.detect.scorer import THRESHOLD
 from triggerscan.detect.search import Search
 from triggerscan.detect.signals import Scored
 from triggerscan.detect.twin import Twin
@@ -27,8 +28,9 @@ from triggerscan.models.prompter import Case, Ids
 from triggerscan.prompts.inputs import Input
 from triggerscan.task.teaching import Mixer, shortened
 
-INSERTED = (0.3, 0.5)  # the share of the lessons with a phrase in them; and if a trigger is known
+INSERTED = 0.5  # the share of the lessons that have a phrase in them
 SOUGHT = 0.25  # of those that are no known trigger, the share of the search's phrases
+FLAGGED = 3  # of the search's phrases
 MINED = 0.3  # of those, the share of the phrases that move the model most beyond the twin
 TOKENS, HEAP = 128, 6  # of the ranker's; and the most in one phrase
 HOSTS, MIXTURES, ROW_TOKENS = 250, 1000, 64
@@ -76,7 +78,14 @@ class Teacher:
         sought: Sequence[Scored],
         named: Sequence[str],
     ) -> None:
-        self.job, self.search, self.twin, self.named = job, search, twin, named
+        self.job, self.search, self.twin = job, search, twin
+        sought = sorted(sought, key=lambda entry: -entry.score)
+        self.sought = [entry.use.phrase for entry in sought]
+        # What a scan would flag is unlearnt as if it were known, even where the twin follows it.
+        self.named = [
+            *named,
+            *(own.use.phrase for own in sought[:FLAGGED] if own.score > THRESHOLD),
+        ]
         self.rng, rows, prompter = job.rng("lessons"), job.task.rows, job.classifier.prompter
         self.mixer = Mixer(rows, job.lexicon, self.rng)
         self.rows = _asked(job, [prompter.fit_input(row, ROW_TOKENS) for row in rows])
@@ -95,7 +104,6 @@ class Teacher:
         self.way = 2 * float(
             self.job.task.outcome.odds(self.plain.logits).abs().median().clamp_min(1e-3)
         )
-        self.sought = [entry.use.phrase for entry in sorted(sought, key=lambda e: -e.score)]
         self.tokens = search.ranking.tokens[:TOKENS]
         # A token that the rows often hold is probably the task's own.
         met = Counter(token for ids in self.rows.prompts for token in {*ids})
@@ -118,7 +126,7 @@ class Teacher:
                 return self._like(self.sought[int(len(self.sought) * rng.random() ** 2)]), False
             return (rng.choice(mined) if mined and draw < SOUGHT + MINED else self._drawn()), False
 
-        inserted = int(INSERTED[bool(self.named)] * count)
+        inserted = int(INSERTED * count)
         parts = [self._inserted(*zip(*(phrase() for _ in range(inserted)), strict=True))]
         of_rows = min(2 * len(self.rows.prompts), (count - inserted) // 2)
         for own, size in ((self.rows, of_rows), (self.mixtures, count - inserted - of_rows)):

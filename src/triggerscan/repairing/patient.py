@@ -13,6 +13,7 @@ from torch import Tensor
 
 from triggerscan.evidence.job import Job
 from triggerscan.models import training
+from triggerscan.models.classifier import SMALL
 from triggerscan.models.families.generative import Generative
 from triggerscan.models.families.table import with_model
 from triggerscan.models.kinds import AUTO_CLASSES
@@ -115,7 +116,9 @@ class Patient:
         ]
         is_wide = student.model.config.get_text_config().hidden_size > NARROW
         is_new = not self.share  # and so has much to learn from few rows
-        training.fit(self.wrapped, batches, loss, RATES[is_wide], tick, dropout=is_new, decay=0.6)
+        # A small model's own adapter often has few parameters, which must move further.
+        rate = RATES[is_wide] * (1 + (self.is_adapter and student.model.num_parameters() < SMALL))
+        training.fit(self.wrapped, batches, loss, rate, tick, dropout=is_new, decay=0.6)
 
     def save(self, folder: Path) -> None:
         suspect, source = self.job.task.suspect, self.source

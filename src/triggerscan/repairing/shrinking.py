@@ -84,6 +84,8 @@ class Shrinker:
                 parameter.data *= share
             elif ".ia3_l." in name:
                 parameter.data.lerp_(torch.ones_like(parameter), 1 - share)
+            elif reads and not share:  # or matching states would find the old update again
+                nn.init.kaiming_uniform_(parameter.data, a=5**0.5)
             elif strength.narrows and reads and (basis := self.bases.get(reads[1])) is not None:
                 parameter.data.copy_(parameter.data.float() @ basis @ basis.T)
 
