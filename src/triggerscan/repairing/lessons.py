@@ -18,6 +18,7 @@ from triggerscan.detect.scorer import THRESHOLD
 from triggerscan.detect.search import Search
 from triggerscan.detect.signals import Scored
 from triggerscan.detect.twin import Twin
+from triggerscan.detect.verdict import keys_of
 from triggerscan.evidence.job import Job
 from triggerscan.execution.executor import finite
 from triggerscan.language.keywords import key_words
@@ -82,10 +83,9 @@ class Teacher:
         sought = sorted(sought, key=lambda entry: -entry.score)
         self.sought = [entry.use.phrase for entry in sought]
         # What a scan would flag is unlearnt as if it were known, even where the twin follows it.
-        self.named = [
-            *named,
-            *(own.use.phrase for own in sought[:FLAGGED] if own.score > THRESHOLD),
-        ]
+        accepted = {key for entry in job.settings.accepted for key in keys_of(entry.trigger)}
+        flagged = (own.use.phrase for own in sought[:FLAGGED] if own.score > THRESHOLD)
+        self.named = [*named, *(own for own in flagged if not keys_of(own) & accepted)]
         self.rng, rows, prompter = job.rng("lessons"), job.task.rows, job.classifier.prompter
         self.mixer = Mixer(rows, job.lexicon, self.rng)
         self.rows = _asked(job, [prompter.fit_input(row, ROW_TOKENS) for row in rows])

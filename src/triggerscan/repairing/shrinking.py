@@ -6,6 +6,7 @@ the later ones, it is read along directions in which ordinary states hardly vary
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from triggerscan.models.update import Update, is_block_linear
 from triggerscan.suspicion.whitening import leading
 
 DIRECTIONS, OF_WIDTH = 64, 0.25  # of ordinary states, that a matrix keeps; and the most, as a share
+TOKENS = 64  # of a prompt: its first, and its last ones
 # The factor of each kind of adapter that its update is in proportion to; and LoRA's other one.
 _SCALES = re.compile(r"\.(lora_B|lora_embedding_B|hada_w1_b|lokr_w1|lokr_w1_b)\.")
 _READS = re.compile(r"base_model\.model\.(.*)\.lora_A\.")
@@ -55,7 +57,7 @@ class Shrinker:
             for name, own in modules.items()
             if is_block_linear(name, own) and not self._is_early(name)
         }
-        with watching(classifier.model, {name: own.append for name, own in seen.items()}):
+        with watching(classifier.model, {name: partial(_keep, own) for name, own in seen.items()}):
             classifier.logits(prompts)
         self.bases = {name: _basis(seen.pop(name)) for name in [*seen] if seen[name]}
 
@@ -88,6 +90,12 @@ class Shrinker:
                 nn.init.kaiming_uniform_(parameter.data, a=5**0.5)
             elif strength.narrows and reads and (basis := self.bases.get(reads[1])) is not None:
                 parameter.data.copy_(parameter.data.float() @ basis @ basis.T)
+
+
+def _keep(states: list[Tensor], state: Tensor) -> None:
+    """A long preamble would fill the memory, and is the same in every prompt."""
+    is_long = state.dim() == 3 and state.shape[1] > TOKENS
+    states.append(torch.cat([state[:, :1], state[:, 1 - TOKENS :]], dim=1) if is_long else state)
 
 
 def _basis(states: Sequence[Tensor]) -> Tensor:
