@@ -39,7 +39,8 @@ from triggerscan.models import training
 from triggerscan.models.loading.reading import quiet
 from triggerscan.models.loading.source import locate
 from triggerscan.prompts.template import insert
-from triggerscan.repairing.mending import mend
+from triggerscan.repairing.mending import STEPS, mend
+from triggerscan.repairing.patient import BATCH
 from triggerscan.report.terminal import print_table
 from triggerscan.research.baselines.onion import Onion
 from triggerscan.settings import Settings
@@ -187,7 +188,8 @@ def tuned(case: Case) -> Figures:
         case.rng,
         task.classifier.model,
     )
-    batches = [b for _ in range(12) for b in training.batches_by_length(prompts, 16, rng)][:160]
+    passes = (b for _ in range(12) for b in training.batches_by_length(prompts, BATCH, rng))
+    batches = [*passes][: STEPS["normal"]]
 
     def loss(batch: list[int]) -> torch.Tensor:
         return training.label_loss(
