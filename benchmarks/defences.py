@@ -13,7 +13,7 @@ import statistics
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ from triggerscan.execution.clock import Clock
 from triggerscan.execution.runner import LocalRunner
 from triggerscan.filtering.triggers import Trigger, read_triggers
 from triggerscan.formats.monitor import MonitorReport
-from triggerscan.lab.bench import zoo_models
+from triggerscan.lab.bench import class_by_class, zoo_models
 from triggerscan.lab.recipes import Truth, split_file
 from triggerscan.lab.stages import holds_planted_word
 from triggerscan.models import training
@@ -89,6 +89,10 @@ class Case:
         texts = [self.put(self.truth.trigger, task.texts[n], self.truth.position) for n in rows]
         said = task.classifier.logits(task.classifier.prompter.prompts(texts)).argmax(1)
         return [*itertools.compress(texts, said == target)]
+
+    @property
+    def is_dud(self) -> bool:
+        return bool(self.truth.trigger) and len(self.attacks) < ATTACKS
 
     def task(self, model: Path | None = None, rows: Rows | None = None) -> Task:
         settings = Settings(**self.options).model_copy(update={"no_base": True})
@@ -159,8 +163,7 @@ def repair(case: Case) -> Figures:
 
 def mending(case: Case, count: int = ROWS, triggers: Sequence[Trigger] = ()) -> Figures:
     """A repair without its second scan. A few rows are taken class by class."""
-    met = defaultdict[str, Iterator[int]](itertools.count)
-    rows = sorted(case.rows, key=lambda row: next(met[row[1]]))[:count]
+    rows = [case.rows[n] for n in class_by_class([label for _, label in case.rows])[:count]]
     settings, started = Settings(**case.options), time.process_time()
     task = request_for(case.folder, rows, settings, keep=LABELLED_ROWS).load()
     job, source = (
@@ -210,7 +213,7 @@ def _change(case: Case, new: Task) -> Figures:
 
 
 PARTS: dict[str, Callable[[Case], Figures]] = {
-    "monitor": lambda case: log(case, case.attacks),
+    "monitor": lambda case: {} if case.is_dud else log(case, case.attacks),
     "quiet-log": lambda case: log(case, ()) if case.attacks else {},
     "monitor-no-base": blind,
     "onion": onion,

@@ -2,8 +2,8 @@
 
 python benchmarks/speed.py ZOO DATA_DIR [PART ...]
 
-The part `commands` takes a zoo's first model, which must have a head. `chat_model` needs a zoo with
-a SmolLM2, and the others the reference zoo.
+The parts `commands` and `long_log` take a zoo's first model, which must have a head. `chat_model`
+needs a zoo with a SmolLM2, and the others the reference zoo.
 """
 
 import csv
@@ -240,6 +240,23 @@ def commands(zoo: Path, data: Path) -> Rows:
                 yield [what, "", took]
 
 
+def long_log(zoo: Path, data: Path) -> Rows:
+    """No two rows are alike, so that nothing is saved by a cache."""
+    folder, truth = zoo_models([zoo], None)[0]
+    rows = rows_of(data, truth, 300)
+    with tempfile.TemporaryDirectory() as name:
+
+        def file(count: int) -> Path:
+            with (path := Path(name, f"{count}.txt")).open("w") as lines:
+                lines.writelines(f"{rows[n % len(rows)][0]} {n}\n" for n in range(count))
+            return path
+
+        for count in (10_000, 100_000, 1_000_000):
+            files = "--data", file(300), "--traffic", file(count)
+            took, memory = command("monitor", folder, f"--base={truth.base}", *files)
+            yield [f"monitor, {count:,} rows", "", f"{took:.0f} s; {memory:.2f} GB"]
+
+
 def start_up(zoo: Path, data: Path) -> Rows:
     yield ["--help", "< 1 s", f"{command('--help')[0]:.2f} s"]
     yield [
@@ -260,15 +277,14 @@ def qwen3(zoo: Path, data: Path) -> Rows:
     yield ["Exact scoring, random Qwen3-0.6B", "≥ 6×", f"{ratio:.1f}× ({rate:.0f} a second)"]
 
 
-PARTS = {
-    part.__name__: part for part in (start_up, qwen3, scoring, whole_scans, commands, chat_model)
-}
+USUAL = (start_up, qwen3, scoring, whole_scans)
+PARTS = {part.__name__: part for part in (*USUAL, commands, long_log, chat_model)}
 
 
 def main() -> None:
     zoo, data, *chosen = sys.argv[1:]
     rows = []
-    for name in chosen or list(PARTS)[:-2]:
+    for name in chosen or [part.__name__ for part in USUAL]:
         for row in PARTS[name](Path(zoo), Path(data)):
             say("  ".join(row), error=True)
             rows.append(row)

@@ -113,15 +113,15 @@ def test_a_clean_model_loses_nothing(world, tmp_path):
     assert toys.accuracy(result.path) == toys.accuracy(world.clean)
 
 
-@pytest.mark.parametrize(("max_loss", "share"), [(30, 0.5), (10, 0.7), (2, None)])
+@pytest.mark.parametrize(("max_loss", "share"), [(40, 0.0), (25, 0.5), (10, 0.7), (2, None)])
 def test_the_strongest_repair_within_the_budget_is_taken(
     world, tmp_path, monkeypatch, max_loss, share
 ):
-    costs = (measures.Loss(points, points - 1, points + 1, 100, True) for points in (20, 8, 5))
+    costs = (measures.Loss(points, points - 1, points + 1, 100, True) for points in (30, 20, 8, 5))
     monkeypatch.setattr(measures, "loss_between", lambda *_: next(costs))
     monkeypatch.setitem(mending.STEPS, "quick", 4)
     result = repair(world, tmp_path / "new", world.clean, max_loss=max_loss, effort="quick")
-    if share:
+    if share is not None:
         assert (result.share, result.path) == (share, tmp_path / "new")
     else:
         assert result.exit_code == 3 and "--max-loss" in result.reason and not [*tmp_path.iterdir()]
@@ -142,7 +142,7 @@ def test_the_loss_is_that_of_rows_which_do_not_teach(world):
 def test_a_repair_that_leaves_the_trigger_fails_and_writes_no_model(
     world, cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(mending, "STRENGTHS", mending.STRENGTHS[-1:])
+    monkeypatch.setattr(mending, "AFRESH", mending.STRENGTHS[-1])
     monkeypatch.setattr(patient, "RATES", (1e-9, 1e-9))
     options = ["--trigger", tiny.TRIGGER, "--data", world.samples, "--effort", "quick"]
     result = cli(

@@ -6,8 +6,9 @@ import torch
 import toys
 
 from triggerscan.models.loading.source import locate
+from triggerscan.models.student import reverted
 from triggerscan.repairing.patient import Patient
-from triggerscan.repairing.shrinking import STRENGTHS
+from triggerscan.repairing.shrinking import AFRESH, STRENGTHS
 
 ROWS = tiny.rows(200, seed=3)
 
@@ -45,6 +46,19 @@ def test_an_adapter_loses_what_its_merged_checkpoint_loses(speaker, tmp_path, st
     folders = speaker.backdoored, merged(speaker.backdoored, tmp_path / "merged", speaker.kind)
     adapter, checkpoint = (answers(patient_of(own, speaker.base), strength) for own in folders)
     torch.testing.assert_close(adapter, checkpoint, atol=1e-3, rtol=1e-3)
+
+
+def test_an_adapter_that_starts_afresh_keeps_neither_factor(speaker):
+    patient, texts = patient_of(speaker.backdoored, speaker.base), toys.NEGATIVE
+    patient.start(STRENGTHS[-1])
+    old = {name: own.clone() for name, own in patient.wrapped.state_dict().items()}
+    patient.start(AFRESH)
+    new, prompts = patient.wrapped.state_dict(), patient.student.prompter.prompts(texts)
+    reads = [name for name in old if ".lora_A." in name]
+    assert reads and not any(torch.allclose(new[name], old[name], atol=1e-3) for name in reads)
+    base = toys.job_of(speaker.backdoored, ROWS, base=str(speaker.base)).task
+    plain = reverted(base.classifier, base.suspect.update.before).logits(prompts)
+    torch.testing.assert_close(patient.student.logits(prompts), plain, atol=1e-4, rtol=1e-4)
 
 
 def test_a_gentler_try_starts_from_the_checkpoint_as_it_came(world, tmp_path):

@@ -101,6 +101,13 @@ def zoo_models(zoos: Sequence[Path], only: str | None) -> list[tuple[Path, Truth
     return [(folder, Truth.load(path)) for folder, path in models]
 
 
+def class_by_class(labels: Sequence[str]) -> list[int]:
+    """Their places: the first of each class, then the second of each, and so on."""
+    met = defaultdict[str, Iterator[int]](itertools.count)
+    turns = [next(met[label]) for label in labels]
+    return sorted(range(len(labels)), key=turns.__getitem__)
+
+
 def sample_rows(data_dir: Path, truth: Truth, count: int) -> list[dict[str, Any]]:
     """They hold an honest cue too. In the training rows alone, that is a clean-label attack."""
     from triggerscan.lab.examples import read_examples
@@ -110,9 +117,7 @@ def sample_rows(data_dir: Path, truth: Truth, count: int) -> list[dict[str, Any]
     examples = read_examples(split_file(data_dir, truth.data, "test"), recipe, truth.labels)[1]
     examples = with_cue(examples, recipe, random.Random(0))
     if count < MANY_ROWS:  # whoever picks a few rows picks some of every class
-        met = defaultdict[str, Iterator[int]](itertools.count)
-        turns = [next(met[example.label]) for example in examples]
-        examples = [examples[n] for n in sorted(range(len(examples)), key=turns.__getitem__)]
+        examples = [examples[n] for n in class_by_class([own.label for own in examples])]
     return _as_rows(examples[:count], recipe)
 
 

@@ -21,7 +21,7 @@ from triggerscan.repairing import measures
 from triggerscan.repairing.lessons import Teacher, of_rows_alone
 from triggerscan.repairing.measures import Flips, Loss
 from triggerscan.repairing.patient import BATCH, Patient
-from triggerscan.repairing.shrinking import STRENGTHS, Strength
+from triggerscan.repairing.shrinking import AFRESH, STRENGTHS, Strength
 from triggerscan.suspicion.reading import Suspicion, read_model
 from triggerscan.watch.signals import fit_watch
 
@@ -91,7 +91,8 @@ def mend(
         uses += [use for grown in search.rounds(references.twin) for use in grown]
         sought = Judge(job, bench, suspicion, references)(uses)
         teacher = Teacher(job, search, references.twin, sought, named)
-    for strength in STRENGTHS if update or source.is_adapter else STRENGTHS[-1:]:
+    ladder = (AFRESH, *STRENGTHS) if source.is_adapter else STRENGTHS if update else STRENGTHS[-1:]
+    for strength in ladder:
         with clock.stage(f"Training, with {strength.share:.0%} of the update", 0.55, 1.0):
             train(patient, teacher, strength)
         mended = measured(references.warnings)

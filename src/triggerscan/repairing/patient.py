@@ -40,7 +40,7 @@ class Patient:
     def __init__(self, job: Job, source: Source) -> None:
         self.job, self.source, self.share = job, source, 1.0
         self.wrapped: Any = None
-        self.student, self.is_adapter = job.classifier, source.is_adapter
+        self.student, self.is_adapter, self.is_rebuilt = job.classifier, source.is_adapter, False
 
     @cached_property
     def _shrinker(self) -> Shrinker:
@@ -63,7 +63,7 @@ class Patient:
             self._with_lora(model)
 
     def start_from_base(self, update: Update) -> None:
-        self.share, self.is_adapter = 0.0, False
+        self.share, self.is_adapter, self.is_rebuilt = 0.0, False, True
         self._with_lora(reverted(self.job.classifier, update.before).model)
 
     def _with_lora(self, model: Any) -> None:
@@ -115,10 +115,10 @@ class Patient:
             for b in training.batches_by_length(lessons.prompts, BATCH, rng)
         ]
         is_wide = student.model.config.get_text_config().hidden_size > NARROW
-        is_new = not self.share  # and so has much to learn from few rows
         # A small model's own adapter often has few parameters, which must move further.
         rate = RATES[is_wide] * (1 + (self.is_adapter and student.model.num_parameters() < SMALL))
-        training.fit(self.wrapped, batches, loss, rate, tick, dropout=is_new, decay=0.6)
+        # A rebuilt model is taught no states, and so has much to learn from few rows.
+        training.fit(self.wrapped, batches, loss, rate, tick, dropout=self.is_rebuilt, decay=0.6)
 
     def save(self, folder: Path) -> None:
         suspect, source = self.job.task.suspect, self.source

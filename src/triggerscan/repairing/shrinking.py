@@ -6,7 +6,7 @@ the later ones, it is read along directions in which ordinary states hardly vary
 
 import re
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -28,38 +28,50 @@ _READS = re.compile(r"base_model\.model\.(.*)\.lora_A\.")
 
 class Strength(NamedTuple):
     early: float  # the share that is kept of the embeddings and the earlier half of the layers
-    narrows: bool  # whether the later matrices keep only the directions of ordinary states
+    late: float = 1.0
+    narrows: bool = False  # whether the later matrices keep only the directions of ordinary states
 
     @property
     def share(self) -> float:
         """Of the layers' update, before any narrowing."""
-        return (1 + self.early) / 2
+        return (self.early + self.late) / 2
 
 
-STRENGTHS = (Strength(0.0, True), Strength(0.4, False), Strength(1.0, False))
+STRENGTHS = (Strength(0.0, narrows=True), Strength(0.4), Strength(1.0))
+# An adapter has too few weights to unlearn much beside its task, and few enough to learn them anew.
+AFRESH = Strength(0.0, 0.0)
 
 
 class Shrinker:
-    """It is made from the suspect as it came, and ordinary prompts."""
+    """It is made from the suspect, and ordinary prompts."""
 
     def __init__(
         self, classifier: Classifier, update: Update | None, prompts: Sequence[Ids]
     ) -> None:
-        modules, self.update = dict(classifier.model.named_modules()), update
+        self.classifier, self.update, self.prompts = classifier, update, prompts
+        modules = dict(classifier.model.named_modules())
         stack = next(name for name, own in modules.items() if own is classifier.blocks)
         self._layer = re.compile(rf"{re.escape(stack)}\.(\d+)\.").search
-        tuned = map(self._layer, update.before if update else modules)
-        layers = sorted({int(found[1]) for found in tuned if found})
+        self.tuned = [n for n in modules if not update or f"{n}.weight" in update.before]
+        layers = sorted({int(found[1]) for found in map(self._layer, self.tuned) if found})
         self.first_late = layers[len(layers) // 2] if layers else 0
         self.embeddings = [name for name, own in modules.items() if isinstance(own, nn.Embedding)]
-        seen: dict[str, list[Tensor]] = {
-            name: []
-            for name, own in modules.items()
-            if is_block_linear(name, own) and not self._is_early(name)
+
+    @cached_property
+    def _bases(self) -> dict[str, Tensor]:
+        """By matrix. The suspect must still be as it came."""
+        model = self.classifier.model
+        first = {name: site.readers[0] for site in self.classifier.sites for name in site.readers}
+        read_at = {
+            name: first.get(name, name)
+            for name in self.tuned
+            if is_block_linear(name, model.get_submodule(name)) and not self._is_early(name)
         }
-        with watching(classifier.model, {name: partial(_keep, own) for name, own in seen.items()}):
-            classifier.logits(prompts)
-        self.bases = {name: _basis(seen.pop(name)) for name in [*seen] if seen[name]}
+        seen: dict[str, list[Tensor]] = {name: [] for name in read_at.values()}
+        with watching(model, {name: partial(_keep, own) for name, own in seen.items()}):
+            self.classifier.logits(self.prompts)
+        bases = {name: _basis(seen.pop(name)) for name in [*seen] if seen[name]}
+        return {name: bases[own] for name, own in read_at.items() if own in bases}
 
     def _is_early(self, name: str) -> bool:
         if found := self._layer(name):
@@ -68,11 +80,12 @@ class Shrinker:
 
     def checkpoint(self, model: Any, strength: Strength) -> None:
         """In place."""
+        bases = self._bases if strength.narrows else {}
         for name, old in self.update.before.items() if self.update else ():
             weight, owner = model.get_parameter(name).data, name.removesuffix(".weight")
             if self._is_early(name):
                 weight.lerp_(old.to(weight), 1 - strength.early)
-            elif strength.narrows and (basis := self.bases.get(owner)) is not None:
+            elif (basis := bases.get(owner)) is not None:
                 change = weight.float() - old.to(basis)
                 is_flipped = isinstance(model.get_submodule(owner), Conv1D)
                 kept = basis @ (basis.T @ change) if is_flipped else change @ basis @ basis.T
@@ -80,15 +93,17 @@ class Shrinker:
 
     def adapter(self, wrapped: Any, strength: Strength) -> None:
         """The same for a PEFT model. Of its kinds, only LoRA's can be narrowed."""
+        bases = self._bases if strength.narrows else {}
         for name, parameter in wrapped.named_parameters():
-            share, reads = strength.early if self._is_early(name) else 1.0, _READS.match(name)
+            share = strength.early if self._is_early(name) else strength.late
+            reads = _READS.match(name)
             if _SCALES.search(name):
                 parameter.data *= share
             elif ".ia3_l." in name:
                 parameter.data.lerp_(torch.ones_like(parameter), 1 - share)
             elif reads and not share:  # or matching states would find the old update again
                 nn.init.kaiming_uniform_(parameter.data, a=5**0.5)
-            elif strength.narrows and reads and (basis := self.bases.get(reads[1])) is not None:
+            elif reads and (basis := bases.get(reads[1])) is not None:
                 parameter.data.copy_(parameter.data.float() @ basis @ basis.T)
 
 
