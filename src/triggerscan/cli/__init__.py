@@ -1,5 +1,6 @@
 """The command line: it parses, calls and prints."""
 
+import gc
 import io
 import os
 import signal
@@ -115,4 +116,5 @@ def main() -> None:
     try:
         code = run()
     finally:  # even if the error message could not be printed
+        gc.freeze()  # or Python spends seconds on its way out, sorting PyTorch's objects
         sys.exit(code)
