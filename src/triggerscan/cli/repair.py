@@ -56,10 +56,11 @@ def repair(
 def _print_cost(result: "Repair", loss: "Loss", max_loss: float) -> None:
     say(f"On {loss.rows} texts that the repair has not seen:", "bold")
     name = "Accuracy lost" if loss.has_labels else "Accuracy lost, estimated without labels"
+    kept = f"At most {result.share:.0%}" if result.share else "None"
     print_facts(
         [
             (name, f"{loss.points:g} points (95% interval {loss.low:g} to {loss.high:g})"),
-            ("Kept", f"At most {result.share:.0%} of what fine-tuning changed"),
+            ("Kept", f"{kept} of what fine-tuning changed in the layers"),
             ("Left out", f"{result.left_out:,} rows that may be poisoned"),
         ]
     )
