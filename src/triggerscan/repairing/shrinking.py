@@ -52,7 +52,8 @@ class Shrinker:
         modules = dict(classifier.model.named_modules())
         stack = next(name for name, own in modules.items() if own is classifier.blocks)
         self._layer = re.compile(rf"{re.escape(stack)}\.(\d+)\.").search
-        self.tuned = [n for n in modules if not update or f"{n}.weight" in update.before]
+        owners = {name.rpartition(".")[0] for name in update.before} if update else modules
+        self.tuned = [name for name in modules if name in owners]
         layers = sorted({int(found[1]) for found in map(self._layer, self.tuned) if found})
         self.first_late = layers[len(layers) // 2] if layers else 0
         self.embeddings = [name for name, own in modules.items() if isinstance(own, nn.Embedding)]
