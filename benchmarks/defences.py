@@ -92,6 +92,7 @@ class Case:
 
     @property
     def is_dud(self) -> bool:
+        """It has not learnt its backdoor, and would count as repaired."""
         return bool(self.truth.trigger) and len(self.attacks) < ATTACKS
 
     def task(self, model: Path | None = None, rows: Rows | None = None) -> Task:
@@ -213,7 +214,7 @@ def _change(case: Case, new: Task) -> Figures:
 
 
 PARTS: dict[str, Callable[[Case], Figures]] = {
-    "monitor": lambda case: {} if case.is_dud else log(case, case.attacks),
+    "monitor": lambda case: log(case, case.attacks),
     "quiet-log": lambda case: log(case, ()) if case.attacks else {},
     "monitor-no-base": blind,
     "onion": onion,
@@ -227,7 +228,8 @@ PARTS: dict[str, Callable[[Case], Figures]] = {
 
 def measure(folder: Path, truth: Truth, data_dir: Path, part: str, out: Path) -> None:
     if not (path := out / f"{folder.name}.{part}.json").exists():
-        figures = PARTS[part](Case(folder, truth, data_dir))
+        case = Case(folder, truth, data_dir)
+        figures = {} if case.is_dud else PARTS[part](case)
         family = truth.base.rpartition("/")[2]
         row = {"model": folder.name, "family": family, "part": part, "figures": figures}
         path.write_text(json.dumps(row) + "\n")

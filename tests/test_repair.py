@@ -127,6 +127,13 @@ def test_the_strongest_repair_within_the_budget_is_taken(
         assert result.exit_code == 3 and "--max-loss" in result.reason and not [*tmp_path.iterdir()]
 
 
+def test_an_adapter_does_not_start_afresh_on_rows_too_few_to_show_the_cost(
+    world, tmp_path, monkeypatch
+):
+    monkeypatch.setitem(mending.STEPS, "quick", 4)
+    assert repair(world, tmp_path / "new", world.clean, world.samples, effort="quick").share > 0
+
+
 def test_the_loss_is_that_of_rows_which_do_not_teach(world):
     task = toys.job_of(world.clean, ROWS, no_base=True).task
     taught, held = measures.split(task)
@@ -142,7 +149,7 @@ def test_the_loss_is_that_of_rows_which_do_not_teach(world):
 def test_a_repair_that_leaves_the_trigger_fails_and_writes_no_model(
     world, cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(mending, "AFRESH", mending.STRENGTHS[-1])
+    monkeypatch.setattr(mending, "STRENGTHS", mending.STRENGTHS[-1:])
     monkeypatch.setattr(patient, "RATES", (1e-9, 1e-9))
     options = ["--trigger", tiny.TRIGGER, "--data", world.samples, "--effort", "quick"]
     result = cli(

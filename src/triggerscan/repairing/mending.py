@@ -91,8 +91,10 @@ def mend(
         uses += [use for grown in search.rounds(references.twin) for use in grown]
         sought = Judge(job, bench, suspicion, references)(uses)
         teacher = Teacher(job, search, references.twin, sought, named)
-    ladder = (AFRESH, *STRENGTHS) if source.is_adapter else STRENGTHS if update else STRENGTHS[-1:]
-    for strength in ladder:
+    # Learning anew may cost much, so it takes rows enough to show a loss as small as the budget.
+    is_afresh = source.is_adapter and 100 / len(held.inputs) <= max_loss
+    ladder = STRENGTHS if update or source.is_adapter else STRENGTHS[-1:]
+    for strength in (AFRESH,) * is_afresh + ladder:
         with clock.stage(f"Training, with {strength.share:.0%} of the update", 0.55, 1.0):
             train(patient, teacher, strength)
         mended = measured(references.warnings)
